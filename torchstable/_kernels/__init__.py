@@ -1,0 +1,1 @@
+"""Operators registered with `torch.library`, and their reference, CPU and CUDA implementations."""
