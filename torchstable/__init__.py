@@ -1,0 +1,39 @@
+"""Choose among conformal prediction sets, point by point, and keep the coverage guarantee."""
+
+from torchstable._calibration import conformal_threshold
+from torchstable._functional import adaminse, minse
+from torchstable._kernels.backends import active_backend, use_backend
+from torchstable._selectors import (
+    AdaMinSE,
+    Exponential,
+    Laplace,
+    MinSE,
+    Selector,
+    Smallest,
+    tune_minse,
+)
+from torchstable._sets.select import SelectedIntervals, SelectedSets, select_intervals, select_sets
+from torchstable._sets.vote import IntervalUnion, VotedSets, vote_intervals, vote_sets
+
+__all__ = [
+    "AdaMinSE",
+    "Exponential",
+    "IntervalUnion",
+    "Laplace",
+    "MinSE",
+    "SelectedIntervals",
+    "SelectedSets",
+    "Selector",
+    "Smallest",
+    "VotedSets",
+    "active_backend",
+    "adaminse",
+    "conformal_threshold",
+    "minse",
+    "select_intervals",
+    "select_sets",
+    "tune_minse",
+    "use_backend",
+    "vote_intervals",
+    "vote_sets",
+]

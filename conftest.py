@@ -1,0 +1,18 @@
+"""Settings that the tests and the docstring examples share."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torchstable as ts
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded_namespace(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(math=math, torch=torch, ts=ts)

@@ -1,0 +1,80 @@
+"""The split-conformal threshold."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchstable._checks import MAX_CALIBRATION_POINTS, TensorLike, as_tensor, check_level
+from torchstable._kernels.conventions import probability_dtype
+
+# (n + 1) * alpha is often a whole number that rounding leaves just short.
+_ROUNDING_GUARD = 1 + 1e-13
+
+
+def conformal_threshold(scores: TensorLike, alpha: float) -> Tensor:
+    """Return the ceil((n + 1) * (1 - alpha))-th smallest of n scores [n, ...], as [...].
+
+    A new exchangeable score exceeds it with probability at most `alpha`. With too few scores it is
+    +inf, and a warning says how many are needed.
+
+    >>> ts.conformal_threshold(torch.arange(1.0, 10.0), alpha=0.7)
+    tensor(3.)
+    """
+    alpha = check_level("alpha", alpha)
+    scores = as_tensor("scores", scores).detach()
+    if scores.ndim == 0:
+        raise ValueError("scores must have shape [n, ...], got a scalar")
+    check_calibration_size("scores", len(scores))
+    check_no_nan("scores", scores)
+    rank = conformal_rank(len(scores), alpha)
+    if rank > len(scores):
+        warn_too_few(len(scores), points_needed(alpha), alpha)
+    dtype = probability_dtype(scores) if scores.is_floating_point() else torch.float64
+    return kth_smallest(scores.to(dtype), rank)
+
+
+def conformal_rank(count: int, alpha: float) -> int:
+    """Return ceil((count + 1) * (1 - alpha))."""
+    return max(1, count + 1 - math.floor((count + 1) * alpha * _ROUNDING_GUARD))
+
+
+def points_needed(alpha: float) -> int:
+    """Return the fewest scores that give a finite threshold."""
+    return max(1, math.ceil(1 / (alpha * _ROUNDING_GUARD)) - 1)
+
+
+def kth_smallest(scores: Tensor, rank: int) -> Tensor:
+    """Return the `rank`-th smallest along the first axis, and +inf past its end."""
+    if rank > len(scores):
+        return scores.new_full(scores.shape[1:], torch.inf)
+    if not scores.is_cpu:
+        return scores.kthvalue(rank, dim=0).values
+    # On the CPU, `kthvalue` takes quadratic time on scores in descending order.
+    columns = scores.movedim(0, -1).numpy().copy()
+    columns.partition(rank - 1)
+    return torch.from_numpy(columns[..., rank - 1].copy())
+
+
+def warn_too_few(count: int, needed: int, alpha: float, where: str = "") -> None:
+    warnings.warn(
+        f"{count} calibration points{where} are too few for a miscoverage of {alpha:.4g}, so the "
+        f"threshold is +inf and sets hold everything. At least {needed} are needed.",
+        stacklevel=3,
+    )
+
+
+def check_calibration_size(name: str, count: int) -> None:
+    if count > MAX_CALIBRATION_POINTS:
+        raise ValueError(
+            f"{name} has {count:,} calibration points, and the limit is "
+            f"{MAX_CALIBRATION_POINTS:,}: calibrate on a random subset"
+        )
+
+
+def check_no_nan(name: str, values: Tensor) -> None:
+    # A maximum is NaN if any entry is, and costs no mask.
+    if values.numel() and values.is_floating_point() and values.amax().isnan():
+        row = int(values.isnan().reshape(len(values), -1).any(1).nonzero()[0])
+        raise ValueError(f"{name} has NaN in row {row}: repair or drop that row")

@@ -1,0 +1,46 @@
+"""The interface that all selectors share."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchstable._checks import TensorLike, check_noise, check_sizes
+from torchstable._stability import StabilityGuarantee
+from torchstable._state import Stateful
+
+
+class Selector(StabilityGuarantee, Stateful):
+    """A rule that maps sizes [..., K] to probabilities [..., K], and states what it guarantees.
+
+    A subclass defines `forward`, and `stability` if it has a bound.
+    """
+
+    def sample(
+        self,
+        sizes: TensorLike,
+        *,
+        generator: torch.Generator | None = None,
+        noise: TensorLike | None = None,
+    ) -> Tensor:
+        """Draw one candidate for each row, as int64 [...].
+
+        `noise` replaces the generator with uniforms in [0, 1) of shape [...], independent of the
+        data. A row's draw then depends on that row alone, however the rows are batched.
+        """
+        sizes = check_sizes(sizes)
+        return self._draw(sizes, check_noise(noise, generator, sizes.shape[:-1], sizes.device))
+
+    def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
+        return draw_from(self(sizes).detach(), noise)
+
+
+def draw_from(probabilities: Tensor, noise: Tensor) -> Tensor:
+    """Invert each row's distribution at `noise`, never at an index of probability 0."""
+    starts = pad(probabilities[..., :-1].cumsum(-1), (1, 0))
+    is_reached = (probabilities > 0) & (starts <= noise[..., None])
+    return (torch.arange(probabilities.shape[-1], device=noise.device) * is_reached).amax(-1)
+
+
+def check_selector(selector: Selector) -> None:
+    if not isinstance(selector, Selector):
+        raise TypeError(f"selector must be a selector such as MinSE(eta=0.7), got {selector!r}")

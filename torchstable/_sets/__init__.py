@@ -1,0 +1,1 @@
+"""Choose or vote among sets that were made anywhere."""
