@@ -1,0 +1,21 @@
+"""Conformal sets and selection under drift, for S independent streams at once.
+
+Everything runs in one loop: call the module to predict, then pass `update` the same input and the
+labels. docs/online.md says which guarantees are distribution-free.
+"""
+
+from torchstable.online._aggregators import COMA, AdaCOMA, StableSelection
+from torchstable.online._hedge import AdaHedge, Hedge
+from torchstable.online._predictors import ACI, QuantileTracker
+from torchstable.online._report import Report
+
+__all__ = [
+    "ACI",
+    "COMA",
+    "AdaCOMA",
+    "AdaHedge",
+    "Hedge",
+    "QuantileTracker",
+    "Report",
+    "StableSelection",
+]

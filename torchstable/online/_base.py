@@ -1,0 +1,165 @@
+"""The step that all aggregators share: choose, then learn from the labels."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstable._checks import TensorLike, check_choice, check_noise
+from torchstable._kernels.conventions import largest_safe
+from torchstable._sets.candidates import (
+    as_booleans,
+    check_intervals,
+    interval_contains,
+    label_counts,
+    take_candidate,
+)
+from torchstable._sets.select import SelectedIntervals, SelectedSets, rank_last
+from torchstable._sets.vote import IntervalUnion, VotedSets, vote_intervals, vote_sets
+from torchstable.online._report import Report
+from torchstable.online._streams import Labels, Streams, at_label, check_num_classes
+
+_NOT_DRAWN = -1
+
+
+class Aggregator(Streams):
+    """Combines K sets by probabilities p with sum((p - scale * weights)_+) <= tau at each step."""
+
+    steps: Tensor
+    totals: Tensor
+    drawn: Tensor
+
+    def __init__(
+        self,
+        num_candidates: int,
+        num_streams: int,
+        num_classes: int | None,
+        output: str,
+        allow_empty: bool,
+    ) -> None:
+        super().__init__(num_candidates, num_streams)
+        self.num_classes = check_num_classes(num_classes)
+        self.output = check_choice("output", output, ("sample", "vote"))
+        self.allow_empty = bool(allow_empty)
+        self._add_state("steps", (self.num_streams,), 0)
+        # Sums over labelled steps of the miss, its probability, beta and tau.
+        self._add_state("totals", (4, self.num_streams), 0.0)
+        self._add_state("drawn", (self.num_streams,), _NOT_DRAWN)
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {
+            "num_classes": self.num_classes,
+            "output": self.output,
+            "allow_empty": self.allow_empty,
+        }
+
+    @property
+    def weights(self) -> Tensor:
+        """The prior [S, K] of the present step. Only `update` changes it."""
+        raise NotImplementedError
+
+    def forward(
+        self,
+        candidates: TensorLike,
+        *,
+        generator: torch.Generator | None = None,
+        noise: TensorLike | None = None,
+    ) -> SelectedIntervals | SelectedSets | IntervalUnion | VotedSets:
+        """Combine intervals [S, K, 2], or label sets [S, K, C] if there are `num_classes`.
+
+        A draw is as from `select_intervals` or `select_sets`, and a vote as from `vote_intervals`
+        or `vote_sets`. `noise` replaces the generator with uniforms [S] in [0, 1).
+        """
+        candidates = self._read(candidates)
+        sizes = self._sizes(candidates)
+        if self.output == "vote":
+            vote = vote_intervals if self.num_classes is None else vote_sets
+            return vote(candidates, self._probabilities(sizes))
+        index = self._draw(sizes, check_noise(noise, generator, sizes.shape[:1], sizes.device))
+        self.drawn = index.clone()
+        selected = SelectedIntervals if self.num_classes is None else SelectedSets
+        return selected(take_candidate(candidates, index), index)
+
+    def update(self, candidates: TensorLike, labels: Labels | None = None) -> None:
+        """End the step, given the same candidates and the labels [S].
+
+        A missing label (NaN, or -1 for classes) skips its stream. With no `labels` at all, every
+        stream's weights move, since they need only the sizes, and the report stays as it is.
+        """
+        candidates = self._read(candidates)
+        sizes = self._sizes(candidates)
+        if labels is None:
+            self.drawn = torch.full_like(self.drawn, _NOT_DRAWN)
+            self._learn(sizes, None)
+            return
+        labels, is_known = self._read_labels(labels, self.num_classes)
+        if self.num_classes is None:
+            is_covered = interval_contains(candidates, labels[:, None])
+        else:
+            is_covered = at_label(candidates, labels)
+        self.totals = self.totals + self._outcomes(sizes, is_covered) * is_known
+        self.steps = self.steps + is_known
+        self.drawn = self.drawn.masked_fill(is_known, _NOT_DRAWN)
+        self._learn(sizes, ~is_known)
+
+    def report(self) -> Report:
+        """Return each stream's running miscoverage, its running beta and the bound that follows."""
+        miscoverage, expected, beta, tau = self.totals / self.steps
+        bound = min(self._scale(), largest_safe(beta.dtype)) * beta + tau
+        if self.output == "vote":
+            bound = 2 * bound
+        return Report(self.steps, miscoverage, expected, beta, bound.clamp(max=1))
+
+    def _read(self, candidates: TensorLike) -> Tensor:
+        if self.num_classes is not None:
+            masks = self._per_candidate("candidates (label sets)", candidates, self.num_classes)
+            return as_booleans("candidates", masks)
+        name = "candidates (intervals, as num_classes=None)"
+        intervals = self._per_candidate(name, candidates, 2)
+        if intervals.dtype == torch.bool:
+            raise TypeError(f"{name} must hold numbers, got booleans: pass num_classes for sets")
+        return check_intervals(intervals)
+
+    def _sizes(self, candidates: Tensor) -> Tensor:
+        """Return sizes [S, K] with no NaN. Unless allowed, an empty set counts as infinite."""
+        if self.num_classes is not None:
+            counts = label_counts(candidates)
+            return counts if self.allow_empty else rank_last(counts, counts == 0)
+        dtype = torch.promote_types(candidates.dtype, torch.float32)
+        lower, upper = candidates.detach().to(dtype).unbind(-1)
+        spans = upper - lower
+        if self.allow_empty:
+            return spans.clamp_(min=0).nan_to_num_(math.inf, math.inf)
+        return spans.where(spans >= 0, math.inf)
+
+    def _outcomes(self, sizes: Tensor, is_covered: Tensor) -> Tensor:
+        """Return this step's terms [4, S] of `totals`."""
+        weights, probabilities = self.weights, self._probabilities(sizes)
+        is_missed = ~is_covered
+        if self.output == "vote":
+            missed = expected = ~vote_sets(is_covered[..., None], probabilities).sets[:, 0]
+        else:
+            expected = (probabilities * is_missed).sum(-1)
+            # A step that is replayed without a prediction has no draw, and counts its mean.
+            missed = is_missed.gather(-1, self.drawn.clamp(min=0)[:, None])[:, 0]
+            missed = missed.where(self.drawn != _NOT_DRAWN, expected)
+        terms = (missed, expected, (weights * is_missed).sum(-1), self._tau())
+        return torch.stack([term.to(weights.dtype) for term in terms])
+
+    def _probabilities(self, sizes: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _scale(self) -> float:
+        """Return the e^eta that holds at every step."""
+        raise NotImplementedError
+
+    def _tau(self) -> Tensor:
+        """Return the tau [S] that holds with the present weights."""
+        raise NotImplementedError
+
+    def _learn(self, sizes: Tensor, skip: Tensor | None) -> None:
+        """Move the weights, except in the streams to skip."""

@@ -1,0 +1,99 @@
+"""State for S streams of K candidates, and the checks on what a step is given.
+
+Updates check first, and then replace buffers rather than write into them. So a bad update changes
+nothing, and a tensor or `state_dict` read earlier keeps its values.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstable._checks import MAX_CLASSES, TensorLike, as_tensor, check_count, moved_to
+from torchstable._state import Stateful, widest_float
+
+MAX_STREAMS = 2**28
+
+Labels = TensorLike | float
+
+
+class Streams(Stateful):
+    """A module whose inputs and state start with the axes [S, K]."""
+
+    def __init__(self, num_candidates: int, num_streams: int) -> None:
+        super().__init__()
+        self.num_candidates = check_count("num_candidates", num_candidates)
+        self.num_streams = check_count("num_streams", num_streams, MAX_STREAMS)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"num_candidates": self.num_candidates, "num_streams": self.num_streams}
+
+    def _add_state(self, name: str, shape: tuple[int, ...], value: float) -> None:
+        """Register a buffer: int64 for an int, else in the widest float."""
+        dtype = torch.int64 if type(value) is int else widest_float(torch.get_default_device())
+        self.register_buffer(name, torch.full(shape, value, dtype=dtype))
+
+    @property
+    def _device(self) -> torch.device:
+        return next(buffer.device for buffer in self._buffers.values() if buffer is not None)
+
+    def _on_device(self, name: str, values: Tensor) -> Tensor:
+        device = self._device
+        if values.device != device and not values.is_cpu:
+            raise ValueError(
+                f"{name} is on {values.device}, and this {type(self).__name__} on {device}: "
+                f"move it with .to('{values.device}')"
+            )
+        return moved_to(values, device)
+
+    def _per_candidate(self, name: str, values: TensorLike, *tail: int) -> Tensor:
+        """Return values [S, K, *tail] on this module's device."""
+        values = as_tensor(name, values)
+        shape = (self.num_streams, self.num_candidates, *tail)
+        if values.shape != shape:
+            raise ValueError(
+                f"{name} must have shape {list(shape)}, which starts with num_streams and "
+                f"num_candidates, got {list(values.shape)}"
+            )
+        return self._on_device(name, values)
+
+    def _per_stream(self, name: str, values: Labels) -> Tensor:
+        """Return values [S] from [S] or [S, 1], or from a number if there is one stream."""
+        values = as_tensor(name, values).detach()  # type: ignore[arg-type]
+        count = self.num_streams
+        if values.shape not in ((count,), (count, 1)) and (values.ndim or count > 1):
+            raise ValueError(
+                f"{name} must have shape [{count}], one per stream, got {list(values.shape)}"
+            )
+        return self._on_device(name, values.reshape(count))
+
+    def _read_labels(self, labels: Labels, num_classes: int | None) -> tuple[Tensor, Tensor]:
+        """Return the labels [S], as class indices if there are classes, and which are known."""
+        labels = self._per_stream("labels", labels)
+        is_known = ~labels.isnan()
+        if num_classes is None:
+            refuse("labels", labels, labels.isinf(), "finite, or NaN where missing")
+            return labels, is_known
+        is_known &= labels.float() != -1  # As a byte, -1 would equal the class 255.
+        classes = labels.where(is_known, 0).long()
+        is_wrong = is_known & ((classes != labels) | (classes < 0) | (classes >= num_classes))
+        refuse("labels", labels, is_wrong, f"from 0 to {num_classes - 1}, or -1 where missing")
+        return classes, is_known
+
+
+def check_num_classes(num_classes: int | None) -> int | None:
+    return None if num_classes is None else check_count("num_classes", num_classes, MAX_CLASSES)
+
+
+def refuse(name: str, values: Tensor, is_wrong: Tensor, allowed: str) -> None:
+    """Raise at the first wrong value. This waits for the device, so only updates may call it."""
+    if not is_wrong.is_meta and is_wrong.any():
+        place = tuple(is_wrong.nonzero()[0].tolist())
+        raise ValueError(
+            f"{name} must be {allowed}, got {values[place].item()} in stream {place[0]}"
+        )
+
+
+def at_label(values: Tensor, labels: Tensor) -> Tensor:
+    """Pick each stream's class [S] from values [S, K, C]."""
+    return values.gather(-1, labels[:, None, None].expand(-1, values.shape[1], 1))[..., 0]
