@@ -6,5 +6,13 @@ from torchstable._kernels.reference.selection import (
     minse,
     minse_sample,
 )
+from torchstable._kernels.reference.smoothed import smoothed_gradients, smoothed_solution
 
-__all__ = ["adaminse", "adaminse_sample", "minse", "minse_sample"]
+__all__ = [
+    "adaminse",
+    "adaminse_sample",
+    "minse",
+    "minse_sample",
+    "smoothed_gradients",
+    "smoothed_solution",
+]

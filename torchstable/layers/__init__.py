@@ -1,0 +1,5 @@
+"""Differentiable selectors, to learn the prior or to train the models that produce the sizes."""
+
+from torchstable.layers._programs import AdaMinSELayer, MinSELayer
+
+__all__ = ["AdaMinSELayer", "MinSELayer"]

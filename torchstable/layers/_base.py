@@ -1,0 +1,154 @@
+"""What the two layers share: checks, the choice of solver, and the statement of the guarantee."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchstable._checks import (
+    TensorLike,
+    check_choice,
+    check_number,
+    check_prior,
+    check_sizes,
+    moved_to,
+)
+from torchstable._kernels import smoothed
+from torchstable._kernels.conventions import probability_dtype
+from torchstable._kernels.smoothed_conventions import Program
+from torchstable._state import widest_float
+from torchstable.layers._prior import PriorOwner
+
+if TYPE_CHECKING:
+    from torchstable.layers._cvxpy import CvxpySolver
+
+_LARGEST_SMOOTHING = 1e300
+
+
+class SelectionLayer(PriorOwner):
+    """A selector that solves a smoothed program. A subclass says which."""
+
+    def __init__(
+        self,
+        num_candidates: int,
+        prior: TensorLike | None,
+        smoothing: float,
+        solver: str,
+        backend: Any,
+        solver_args: Mapping[str, Any] | None,
+    ) -> None:
+        super().__init__(num_candidates, prior)
+        self.smoothing, self.solver = smoothing, solver
+        if solver == "native" and (backend is not None or solver_args):
+            raise ValueError(
+                f"backend={backend!r} and solver_args={solver_args!r} are for "
+                "solver='cvxpylayers': choose that solver, or leave them out"
+            )
+        self._cvxpy_options = backend, dict(solver_args or {})
+        self._cvxpy: CvxpySolver | None = None
+
+    @property
+    def smoothing(self) -> float:
+        """The weight of |p|^2 / 2 in the objective. Assign to it to anneal."""
+        return self._smoothing
+
+    @smoothing.setter
+    def smoothing(self, value: float) -> None:
+        self._smoothing = check_number("smoothing", value, 0, _LARGEST_SMOOTHING)
+
+    @property
+    def solver(self) -> str:
+        """Either "native" or "cvxpylayers". Assign to it to deploy with the other."""
+        return self._solver
+
+    @solver.setter
+    def solver(self, value: str) -> None:
+        self._solver = check_choice("solver", value, ("native", "cvxpylayers"))
+
+    def forward(self, sizes: TensorLike, prior: TensorLike | None = None) -> Tensor:
+        """Map sizes [..., K] to probabilities [..., K], differentiable in the sizes and the prior.
+
+        `prior` replaces the layer's own for this call. **One that depends on the point voids the
+        guarantee.** The result is float64 for float64 sizes, else float32.
+        """
+        sizes = self._check_sizes(sizes)
+        is_own = prior is None
+        weights = self._own_prior(sizes) if is_own else check_prior(prior, sizes)
+        self._inspect_prior(weights, is_own)
+        is_native = self.solver == "native" or sizes.is_meta or sizes.numel() == 0
+        if is_native and self.smoothing == 0:
+            return self._exact(sizes, weights)
+
+        count = self.num_candidates
+        rows = _as_real(sizes if sizes.ndim == 2 else sizes.reshape(-1, count))
+        if weights is None:
+            weights = sizes.new_full((count,), 1 / count, dtype=widest_float(sizes.device))
+        elif weights.ndim > 1:
+            weights = weights.expand(sizes.shape).reshape(-1, count)
+        if is_native:
+            program = self._program(self._floor if is_own else 0.0)
+            result = smoothed.probabilities(rows, weights, *program)
+        elif torch.compiler.is_compiling():
+            result = torch.compiler.disable(self._solve_with_cvxpy)(rows, weights)
+        else:
+            result = self._solve_with_cvxpy(rows, weights)
+        return result.to(probability_dtype(sizes)).reshape(sizes.shape)
+
+    def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
+        with torch.no_grad():
+            if self.solver != "native" or self.smoothing > 0:
+                return super()._draw(sizes, noise)
+            prior = self._own_prior(self._check_sizes(sizes))
+            self._inspect_prior(prior, True)
+            return self._exact(sizes, prior, noise)
+
+    def _program(self, prior_floor: float) -> Program:
+        """Return the program for priors that have no entry below `prior_floor`."""
+        raise NotImplementedError
+
+    def _exact(self, sizes: Tensor, prior: Tensor | None, *noise: Tensor) -> Tensor:
+        """Return the closed form's probabilities, or its draws if there is noise."""
+        raise NotImplementedError
+
+    def _inspect_prior(self, prior: Tensor | None, is_own: bool) -> None:
+        """Warn if this prior weakens the guarantee."""
+
+    def _check_sizes(self, sizes: TensorLike) -> Tensor:
+        sizes = check_sizes(sizes)
+        if sizes.shape[-1] != self.num_candidates:
+            raise ValueError(
+                f"sizes must have shape [..., {self.num_candidates}], since the layer was built "
+                f"with num_candidates={self.num_candidates}, got {list(sizes.shape)}"
+            )
+        return sizes
+
+    def _own_prior(self, sizes: Tensor) -> Tensor | None:
+        prior = self.prior
+        return None if prior is None else moved_to(prior, sizes.device)
+
+    def _solve_with_cvxpy(self, sizes: Tensor, prior: Tensor) -> Tensor:
+        if self._cvxpy is None:
+            from torchstable.layers._cvxpy import CvxpySolver  # It takes a second to import.
+
+            self._cvxpy = CvxpySolver(*self._cvxpy_options)
+        return self._cvxpy.solve(sizes, prior, self._program(0.0))
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "smoothing": self.smoothing}
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, solver={self.solver!r}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the compiled problem, which cannot be copied. A copy compiles its own."""
+        return {**super().__getstate__(), "_cvxpy": None}
+
+
+def _as_real(sizes: Tensor) -> Tensor:
+    """Return float32 or float64 sizes. Integers become leads over the smallest, to stay exact."""
+    if sizes.is_floating_point():
+        return sizes.to(probability_dtype(sizes))
+    keys = sizes.long()
+    leads = (keys - keys.amin(-1, keepdim=True)).to(widest_float(sizes.device))
+    return leads.where(leads >= 0, leads + 2.0**64)  # A lead above 2^63 wraps around.

@@ -1,0 +1,120 @@
+"""State the programs in CVXPY, and solve them through cvxpylayers."""
+
+from typing import Any
+
+import cvxpy as cp
+import diffcp
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from torch import Tensor
+
+from torchstable._kernels.smoothed_conventions import WIDEST_GAP, Program
+from torchstable.layers._conditioning import costs_of, failed_rows, repaired
+
+_DIFFCP = {
+    "solve_method": "Clarabel",  # SCS breaks the constraints by 2e-3.
+    "mode": "dense",  # LSQR stops early, and its gradients are wrong when the smoothing is small.
+    # Threads gain nothing, as most of the time goes to Python, and they reconfigure every BLAS.
+    "n_jobs_forward": 1,
+    "n_jobs_backward": 1,
+}
+_CLARABEL = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-13)
+# Without a gradient to compute, diffcp hands these to the solver, which refuses them.
+_BACKWARD_ONLY = ("n_jobs_backward", "mode", "derivative_kwargs")
+_MOST_ROWS_NAMED = 20
+
+
+class CvxpySolver:
+    """One layer's problem, compiled at its first use."""
+
+    def __init__(self, backend: Any, solver_args: dict[str, Any]) -> None:
+        self._backend, self._solver_args = backend, solver_args
+        self._is_diffcp = backend is None or backend == "DIFFCP"
+        self._layers: dict[tuple[float, ...], CvxpyLayer] = {}
+
+    def solve(self, sizes: Tensor, prior: Tensor, program: Program) -> Tensor:
+        """Return feasible probabilities for real sizes [N, K], on their device."""
+        device = torch.device("cpu") if self._is_diffcp else sizes.device
+        weights = prior.to(device).double().expand(sizes.shape)
+        costs = costs_of(sizes.to(device).double(), weights, program)
+        solution, scale = self._run(program, costs, weights)
+        with torch.no_grad():
+            _raise_for(failed_rows(solution, scale, costs, weights, program))
+            feasible = repaired(solution, scale, weights, program)
+        # The repair moves p by the solver's error, so the gradient goes around it.
+        return (feasible + (solution - solution.detach())).to(sizes.dtype).to(sizes.device)
+
+    def _run(self, program: Program, costs: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the solver's p [N, K] and c [N, 1]."""
+        # A positive smoothing is a factor in the costs, so one problem serves them all.
+        form = program._replace(smoothing=float(program.smoothing > 0))
+        if form not in self._layers:
+            with torch.device("cpu"):
+                self._layers[form] = _compile(form, costs.shape[-1], self._backend)
+        layer = self._layers[form]
+        bounds = prior if _is_adaptive(program) else _caps(prior, program)
+        arguments = self._arguments(costs.requires_grad or bounds.requires_grad)
+        try:
+            solution, *scale = layer(costs, bounds, solver_args=arguments)
+        except diffcp.SolverError as error:
+            rows = zip(costs.detach(), bounds.detach(), strict=True)
+            _raise_for(torch.tensor([self._raises(layer, *row) for row in rows]), error)
+            raise
+        fixed = costs.new_full((len(costs), 1), program.scale)
+        return solution, scale[0].detach()[:, None] if scale else fixed
+
+    def _raises(self, layer: CvxpyLayer, costs: Tensor, bounds: Tensor) -> bool:
+        try:
+            layer(costs, bounds, solver_args=self._arguments(False))
+        except diffcp.SolverError:
+            return True
+        return False
+
+    def _arguments(self, needs_grad: bool) -> dict[str, Any]:
+        if not self._is_diffcp:
+            return dict(self._solver_args)
+        arguments = _DIFFCP | self._solver_args
+        if str(arguments["solve_method"]).lower() == "clarabel":
+            arguments = _CLARABEL | arguments
+        if needs_grad and torch.is_grad_enabled():
+            return arguments
+        return {name: value for name, value in arguments.items() if name not in _BACKWARD_ONLY}
+
+
+def _is_adaptive(program: Program) -> bool:
+    return program.price > 0 and program.scale > 1
+
+
+def _compile(program: Program, count: int, backend: Any) -> CvxpyLayer:
+    """State the paper's program. Its parameters are the costs, and the prior or c times it."""
+    costs, bounds = cp.Parameter(count), cp.Parameter(count)
+    p, slack, c = cp.Variable(count), cp.Variable(count), cp.Variable()
+    variables, constraints = [p], [p >= 0, cp.sum(p) == 1]
+    if _is_adaptive(program):
+        alpha, base_alpha = program.scale * program.price, program.price
+        constraints += [p <= c * bounds + slack, slack >= 0]
+        constraints += [c >= 1, c * base_alpha + cp.sum(slack) <= alpha]
+        variables.append(c)
+    elif program.tau > 0:
+        constraints += [p <= bounds + slack, slack >= 0, cp.sum(slack) <= program.tau]
+    else:
+        constraints += [p <= bounds]
+    objective = costs @ p + cp.sum_squares(p) / 2 if program.smoothing else costs @ p
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    return CvxpyLayer(problem, [costs, bounds], variables, solver=backend)
+
+
+def _caps(prior: Tensor, program: Program) -> Tensor:
+    """Return c * prior, widened if it has no room for 1 - tau only because of rounding."""
+    least = (1 - program.tau) / prior.detach().sum(-1, keepdim=True)
+    return (least.clamp(min=program.scale) * prior).clamp(max=WIDEST_GAP)
+
+
+def _raise_for(has_failed: Tensor, cause: Exception | None = None) -> None:
+    if rows := has_failed.nonzero()[:, 0].tolist():
+        more = len(rows) - _MOST_ROWS_NAMED
+        raise RuntimeError(
+            f"cvxpylayers failed on rows {rows[:_MOST_ROWS_NAMED]}"
+            f"{f' and {more:,} more' if more > 0 else ''} of sizes, counted as in "
+            "sizes.reshape(-1, K): change solver_args, or use solver='native'"
+        ) from cause

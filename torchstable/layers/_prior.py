@@ -1,0 +1,90 @@
+"""A selector for K candidates whose prior is uniform, fixed or learned."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchstable._checks import TensorLike, as_tensor, check_count, check_distribution, check_number
+from torchstable._selectors import Selector
+
+
+class PriorOwner(Selector):
+    """Learned logits are mapped to `min_prior + (1 - K * min_prior) * softmax(logits)`."""
+
+    fixed_prior: Tensor | None
+    prior_logits: nn.Parameter | None
+
+    def __init__(self, num_candidates: int, prior: TensorLike | None) -> None:
+        super().__init__()
+        self.num_candidates = check_count("num_candidates", num_candidates)
+        if prior is not None:
+            prior = as_tensor("prior", prior).detach()
+            if prior.shape != (self.num_candidates,):
+                raise ValueError(
+                    f"prior must have shape [{self.num_candidates}], one entry per candidate, "
+                    f"got {list(prior.shape)}"
+                )
+            prior = check_distribution("prior", prior.cpu()).to(prior.device, copy=True)
+        self.register_buffer("fixed_prior", prior)
+        self.register_parameter("prior_logits", None)
+        # No entry of the prior is ever below this, which the host knows without asking a device.
+        self._floor = self._lowest_prior()
+
+    @property
+    def prior(self) -> Tensor | None:
+        """The layer's own prior [K], differentiable if it is learned. None is uniform."""
+        if self.prior_logits is None:
+            return self.fixed_prior
+        return self._floor + (1 - self.num_candidates * self._floor) * self.prior_logits.softmax(0)
+
+    def _learn_prior(self, min_prior: float) -> None:
+        """Turn the fixed prior into the start of a learned one."""
+        start, min_prior = self.fixed_prior, check_number("min_prior", min_prior, 0, 1)
+        if not self._floor > min_prior:
+            raise ValueError(
+                f"a learned prior must start above min_prior={min_prior:g}, got an entry of "
+                f"{self._floor:g}: raise that entry" + (", or lower min_prior" if min_prior else "")
+            )
+        if start is None:
+            logits = torch.zeros(self.num_candidates)
+        else:
+            logits = (start.cpu().double() - min_prior).log()
+            logits = (logits - logits.mean()).to(start.device, torch.get_default_dtype())
+        self.prior_logits = nn.Parameter(
+            logits.to(torch.promote_types(logits.dtype, torch.float32))
+        )
+        self.fixed_prior, self._floor = None, min_prior
+
+    def _lowest_prior(self) -> float:
+        prior = self.prior
+        return 1 / self.num_candidates if prior is None else float(prior.detach().min())
+
+    def _check_length(self, num_candidates: int) -> None:
+        if num_candidates != self.num_candidates:
+            raise ValueError(
+                f"num_candidates must be {self.num_candidates}, the number that the layer was "
+                f"built for, got {num_candidates}"
+            )
+
+    def _settings(self) -> dict[str, Any]:
+        learned = (
+            {} if self.prior_logits is None else {"learn_prior": True, "min_prior": self._floor}
+        )
+        return {"num_candidates": self.num_candidates, **learned}
+
+    def _restore_facts(self, facts: dict[str, Any]) -> None:
+        if self.prior_logits is None and not (self.prior is not None and self.prior.is_meta):
+            self._floor = self._lowest_prior()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Keep `.half()` off the logits: it would change the rule that a head calibrated."""
+
+        def keep_precise(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            if not result.is_floating_point() or result.itemsize >= 4:
+                return result
+            return result.float() if tensor.is_meta else tensor.to(result.device)
+
+        return super()._apply(keep_precise, recurse)
