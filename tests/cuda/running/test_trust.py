@@ -1,0 +1,183 @@
+"""The probe, and what users get when a kernel fails it."""
+
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+import torchstable as ts
+from torchstable._kernels import cuda, reference
+from torchstable._kernels.cuda import trust
+
+launch = pytest.importorskip("torchstable._kernels.cuda.launch")
+
+
+@pytest.fixture(autouse=True)
+def _first_use(monkeypatch):
+    monkeypatch.setattr(trust, "_passed", set())
+    monkeypatch.setattr(trust, "_probed_devices", set())
+    monkeypatch.setattr(trust, "_failures", {})
+
+
+@pytest.fixture
+def sizes(device):
+    return torch.rand(20, 4, device=device)
+
+
+@pytest.fixture
+def replace(monkeypatch):
+    """Put a function in a launcher's place, and count its calls."""
+
+    def replace(operator, function):
+        monkeypatch.setattr(launch, operator, launcher := Mock(side_effect=function))
+        return launcher
+
+    return replace
+
+
+@pytest.mark.parametrize(
+    ("selector", "dtype"),
+    [
+        (ts.MinSE(0.7, 0.1), torch.bfloat16),
+        (ts.Smallest(), torch.int64),
+        (ts.AdaMinSE(0.1, 0.03), torch.float32),
+        (ts.AdaMinSE(0.1, 0.03, [0.2, 0.5, 0.3]), torch.float64),
+    ],
+)
+def test_selectors_reach_the_kernels(selector, dtype, device, monkeypatch):
+    sizes = (3 * torch.rand(2, 10, 3, device=device)).to(dtype)
+    noise = torch.rand(2, 10, device=device)
+    with ts.use_backend("reference"):
+        expected = selector(sizes), selector.sample(sizes, noise=noise)
+    monkeypatch.setattr(trust, "reference", None)
+    with ts.use_backend("cuda"):
+        actual = selector(sizes), selector.sample(sizes, noise=noise)
+    torch.testing.assert_close(actual, expected)
+
+
+def test_each_variant_is_probed_once(sizes, replace):
+    launcher = replace("minse", launch.minse)
+    assert cuda.is_trusted(sizes)
+    assert cuda.is_trusted(sizes.double())
+    assert launcher.call_count == 1
+    for rows in (sizes, sizes[1:, :3], sizes[:4].T):
+        cuda.minse(rows, None, 2.0, 0.0)
+    assert launcher.call_count == 1 + 3
+    cuda.minse(sizes.double(), None, 2.0, 0.0)
+    assert launcher.call_count == 2 + 4
+
+
+def test_the_probe_leaves_random_state_alone(sizes):
+    def states():
+        on_device = torch.cuda.get_rng_state() if sizes.is_cuda else torch.get_rng_state()
+        return torch.get_rng_state().tolist(), on_device.tolist(), repr(np.random.get_state())
+
+    before = states()
+    assert cuda.is_trusted(sizes)
+    assert states() == before
+
+
+def test_threads_share_one_probe(sizes, replace):
+    def slow(*arguments):
+        time.sleep(0.05)
+        return reference.minse(*arguments)
+
+    launcher = replace("minse", slow)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(cuda.is_trusted, [sizes] * 4))
+    assert launcher.call_count == 1
+
+
+def _ties_to_the_higher_index(sizes, prior, *levels):
+    return reference.minse(sizes.flip(-1), prior, *levels).flip(-1)
+
+
+def _nan_first(sizes, *rest):
+    return reference.minse(sizes.nan_to_num(-1.0, math.inf), *rest)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (RuntimeError("ptxas failed"), "raised RuntimeError: ptxas failed"),
+        (_ties_to_the_higher_index, "disagreed"),
+        (_nan_first, "disagreed"),
+        (lambda *arguments: reference.minse(*arguments) * math.nan, "disagreed"),
+    ],
+    ids=["compile error", "ties", "NaN first", "NaN out"],
+)
+def test_a_failed_probe_warns_once(fault, message, sizes, replace):
+    launcher = replace("minse", fault)
+    with pytest.warns(RuntimeWarning, match=message):
+        assert not cuda.is_trusted(sizes)
+    assert not cuda.is_trusted(sizes)
+    assert torch.equal(cuda.minse(sizes, None, 2.0, 0.0), reference.minse(sizes, None, 2.0, 0.0))
+    assert launcher.call_count == 1
+    with ts.use_backend("cuda"), pytest.raises(ValueError, match=message):
+        ts.minse(sizes, eta=0.7)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [RuntimeError("ptxas failed"), lambda *arguments: reference.adaminse_sample(*arguments) ^ 1],
+    ids=["compile error", "mismatch"],
+)
+def test_a_variant_that_fails_later_gives_the_reference(fault, sizes, replace):
+    assert cuda.is_trusted(sizes)
+    replace("adaminse_sample", fault)
+    arguments = (sizes.half(), None, sizes[:, 0], 0.1, 0.05)
+    with pytest.warns(RuntimeWarning, match="adaminse_sample on torch.float16"):
+        index = cuda.adaminse_sample(*arguments)
+    assert torch.equal(index, reference.adaminse_sample(*arguments))
+    assert not cuda.is_trusted(sizes)
+
+
+def test_the_probe_notices_float32_levels_in_float64(sizes, replace):
+    def rounded(sizes, prior, *levels):
+        return reference.minse(sizes, prior, *np.float32(levels).tolist())
+
+    replace("minse", rounded)
+    with pytest.warns(RuntimeWarning, match="disagreed"):
+        assert not cuda.is_trusted(sizes.double())
+
+
+def test_running_out_of_memory_is_not_held_against_the_kernel(sizes, replace):
+    replace("minse", torch.OutOfMemoryError())
+    with pytest.raises(torch.OutOfMemoryError):
+        cuda.is_trusted(sizes)
+    replace("minse", reference.minse)
+    assert cuda.is_trusted(sizes)
+
+
+def test_nothing_is_probed_during_capture(sizes, replace, monkeypatch):
+    launcher = replace("minse", launch.minse)
+    with monkeypatch.context() as capture:
+        capture.setattr(trust, "_is_capturing", lambda device: True)
+        assert not cuda.is_trusted(sizes)
+        cuda.minse(sizes, None, 2.0, 0.0)
+        assert launcher.call_count == 0
+    assert cuda.is_trusted(sizes)
+
+    monkeypatch.setattr(trust, "_is_capturing", lambda device: True)
+    cuda.minse(sizes, None, 2.0, 0.0)
+    cuda.minse(sizes.half(), None, 2.0, 0.0)
+    assert launcher.call_count == 2  # The probe, and the variant that it checked.
+
+
+def test_nothing_is_probed_on_fake_tensors(sizes):
+    with FakeTensorMode() as mode:
+        assert not cuda.is_trusted(mode.from_tensor(sizes))
+    assert cuda.is_trusted(sizes)
+
+
+def test_the_limit_on_candidates(device):
+    assert cuda.obstacle(torch.empty(2, 128, device=device)) is None
+    too_wide = torch.empty(2, 129, device=device)
+    assert not cuda.is_trusted(too_wide)
+    with ts.use_backend("cuda"), pytest.raises(ValueError, match="at most 128 candidates, not 129"):
+        ts.minse(too_wide, eta=0.7)

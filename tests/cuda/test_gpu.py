@@ -1,0 +1,31 @@
+"""What only hardware can show."""
+
+import pytest
+import torch
+
+import torchstable as ts
+
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+pytest.importorskip("triton")
+
+
+def test_a_captured_graph_follows_its_inputs():
+    selector = ts.AdaMinSE(0.1, 0.05, prior=[0.2, 0.5, 0.3]).cuda()
+    sizes, noise = torch.rand(1000, 3, device="cuda"), torch.rand(1000, device="cuda")
+    selector.sample(sizes, noise=noise)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        assert ts.active_backend(sizes) == "cuda"
+        index = selector.sample(sizes, noise=noise)
+    sizes.uniform_()
+    graph.replay()
+    assert torch.equal(index, selector.sample(sizes, noise=noise))
+
+
+def test_outputs_past_32_bits():
+    rows = 2**31 // 8 + 1
+    if torch.cuda.mem_get_info()[0] < 40 * rows:
+        pytest.skip("needs 10 GiB of free GPU memory")
+    sizes = torch.arange(8.0, device="cuda").expand(rows, 8)
+    with ts.use_backend("cuda"):
+        assert ts.minse(sizes, eta=0.0)[-1].tolist() == [0.125] * 8
