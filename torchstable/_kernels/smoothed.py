@@ -1,11 +1,14 @@
 """The smoothed operators, on rows [N, K]. `smoothed_conventions` states what they compute."""
 
+import inspect
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
+from torchstable._checks import is_eager
 from torchstable._kernels.registration import Operator
+from torchstable._kernels.smoothed_conventions import Program
 
 
 def _fake_solution(sizes: Tensor, *_: object) -> Tensor:
@@ -34,15 +37,14 @@ class _Probabilities(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        sizes: Tensor, prior: Tensor, scale: float, tau: float, price: float, smoothing: float
-    ) -> tuple[Tensor, Tensor]:
-        solution = smoothed_solution(sizes, prior, scale, tau, price, smoothing)
+    def forward(sizes: Tensor, prior: Tensor, program: Program) -> tuple[Tensor, Tensor]:
+        solution = smoothed_solution(sizes.detach(), prior.detach(), *program)
         return solution[:, : sizes.shape[1]].clone(memory_format=torch.contiguous_format), solution
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-        sizes, prior, _, _, ctx.price, ctx.smoothing = inputs
+        sizes, prior, program = inputs
+        ctx.settings = program.price, program.smoothing
         ctx.save_for_backward(sizes, prior, output[1])
         ctx.mark_non_differentiable(output[1])
         ctx.set_materialize_grads(False)
@@ -50,12 +52,18 @@ class _Probabilities(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
         if grad is None:
-            return (None,) * 6
+            return None, None, None
         sizes, prior, solution = ctx.saved_tensors
-        pull_back = _Gradients.apply if torch.is_grad_enabled() else smoothed_gradients
-        both = pull_back(sizes, prior, solution, grad, ctx.price, ctx.smoothing)
+        if torch.is_grad_enabled():
+            both = _Gradients.apply(sizes, prior, solution, grad, *ctx.settings)
+        else:
+            both = smoothed_gradients(sizes.detach(), prior.detach(), solution, grad, *ctx.settings)
         grad_prior = both[:, 1].sum_to_size(prior.shape) if ctx.needs_input_grad[1] else None
-        return both[:, 0], grad_prior, None, None, None, None
+        return both[:, 0], grad_prior, None
+
+
+# `apply` inspects this signature on every call, which takes as long as solving 200 rows.
+_Probabilities.forward.__signature__ = inspect.signature(_Probabilities.forward)  # type: ignore[attr-defined]
 
 
 class _Gradients(torch.autograd.Function):
@@ -76,6 +84,8 @@ class _Gradients(torch.autograd.Function):
         raise NotImplementedError("the selection layers have first derivatives only")
 
 
-def probabilities(sizes: Tensor, prior: Tensor, *program: float) -> Tensor:
+def probabilities(sizes: Tensor, prior: Tensor, program: Program) -> Tensor:
     """Return p [N, K], differentiable once in the sizes and the prior."""
-    return _Probabilities.apply(sizes, prior, *program)[0]
+    is_tracked = torch.is_grad_enabled() and (sizes.requires_grad or prior.requires_grad)
+    run = _Probabilities.apply if is_tracked or not is_eager() else _Probabilities.forward
+    return run(sizes, prior, program)[0]

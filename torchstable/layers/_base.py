@@ -88,7 +88,7 @@ class SelectionLayer(PriorOwner):
             weights = weights.expand(sizes.shape).reshape(-1, count)
         if is_native:
             program = self._program(self._floor if is_own else 0.0)
-            result = smoothed.probabilities(rows, weights, *program)
+            result = smoothed.probabilities(rows, weights, program)
         elif torch.compiler.is_compiling():
             result = torch.compiler.disable(self._solve_with_cvxpy)(rows, weights)
         else:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,14 +11,13 @@ from torch import Tensor
 from torchstable._checks import (
     TensorLike,
     check_distribution,
-    check_level,
     check_levels,
     check_number,
     is_readable,
 )
 from torchstable._kernels import selection
 from torchstable._kernels.smoothed_conventions import LARGEST_FACTOR, Program
-from torchstable._stability import Stability, adaminse_stability, scale_of
+from torchstable._stability import Stability, StabilityGuarantee, adaminse_stability, scale_of
 from torchstable.layers._base import SelectionLayer
 
 
@@ -155,8 +155,15 @@ class AdaMinSELayer(SelectionLayer):
         self, base_alpha: float, num_candidates: int, *, prior: TensorLike | None = None
     ) -> float:
         """Bound the chosen set's miscoverage. If you pass a prior to the call, pass it here too."""
-        scale, tau = self.stability(num_candidates, prior=prior)
-        return min(1.0, check_level("base_alpha", base_alpha) * scale + tau)
+        guarantee = _AdaMinSEGuarantee(self.stability(num_candidates, prior=prior))
+        return guarantee.miscoverage_bound(base_alpha, num_candidates)
+
+    def required_base_alpha(
+        self, alpha: float, num_candidates: int, *, prior: TensorLike | None = None
+    ) -> float:
+        """Return the miscoverage to build each candidate at. `prior` is as in the bound."""
+        guarantee = _AdaMinSEGuarantee(self.stability(num_candidates, prior=prior))
+        return guarantee.required_base_alpha(alpha, num_candidates)
 
     def _program(self, prior_floor: float) -> Program:
         scale = min(self.alpha / self.base_alpha, LARGEST_FACTOR)
@@ -183,11 +190,21 @@ class AdaMinSELayer(SelectionLayer):
             warnings.warn(
                 f"AdaMinSELayer may miss more often than alpha={self.alpha}, because {whose} prior "
                 f"has an entry of {lowest_prior:.3g}, below base_alpha={self.base_alpha}. The true "
-                f"bound is miscoverage_bound(base_alpha, K{option}), now {self.alpha + excess:.4g}. "
-                "MinSELayer keeps its bound with any prior.",
+                f"bound is miscoverage_bound(base_alpha, K{option}), now "
+                f"{self.alpha + excess:.4g}. MinSELayer keeps its bound with any prior.",
                 stacklevel=3,
             )
             self._warned_about.add(is_own)
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "alpha": self.alpha, "base_alpha": self.base_alpha}
+
+
+@dataclass
+class _AdaMinSEGuarantee(StabilityGuarantee):
+    """The bounds for one particular prior."""
+
+    known: Stability
+
+    def stability(self, num_candidates: int) -> Stability:
+        return self.known

@@ -204,7 +204,7 @@ def _write(
     is_moving = 1 < scale < program.scale and not is_slack
     level, has_free, last, last_lid, reach = single if is_slack else lower, False, 0, -1.0, 0.0
     for i in range(count - 1, -1, -1):
-        cap = np.inf if is_slack else table[_CAP, i]
+        cap = np.inf if is_slack and tau > 0 else table[_CAP, i]
         depth, lid = level - table[_FLOOR, i], table[_FLOOR, i] + cap
         share, role, pull = min(depth, cap), CAPPED if depth >= cap - tolerance else FREE, 0.0
         if depth <= tolerance:

@@ -67,7 +67,7 @@ def _solve(program: Program, sizes: Tensor, prior: Tensor) -> Tensor:
     is_slack = upper >= single - tolerance
     depth = single.where(is_slack, lower) - vessels.floors
     excess = upper - vessels.floors - caps
-    caps = caps.masked_fill(is_slack, torch.inf)
+    caps = caps.masked_fill(is_slack & (_tau(program, scale) > 0), torch.inf)
     is_filled, is_over = depth > tolerance, (excess > tolerance) & ~is_slack
     shares = depth.minimum(caps).where(is_filled, 0) + excess.where(is_over, 0)
 
