@@ -11,6 +11,10 @@ from torchstable._kernels.conventions import largest_safe
 from torchstable._sets.candidates import as_booleans
 from torchstable.online._streams import Streams, refuse
 
+# A smaller share of the leader's weight counts as 0, since denormal numbers make exp and the
+# selection several times slower. The lag keeps the record, so the candidate can still come back.
+_NEGLIGIBLE = 1e-30
+
 
 class ExponentialWeights(Streams):
     """Weights in proportion to exp(-lag / temperature).
@@ -123,7 +127,8 @@ class AdaHedge(ExponentialWeights):
 
 
 def _unnormalised(lag: Tensor, temperature: Tensor | float) -> Tensor:
-    return (lag / -temperature).exp_()
+    terms = (lag / -temperature).clamp_(min=math.log(_NEGLIGIBLE) - 1).exp_()
+    return torch.threshold_(terms, _NEGLIGIBLE, 0)
 
 
 def _bounded(losses: Tensor) -> Tensor:
