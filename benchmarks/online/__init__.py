@@ -1,0 +1,1 @@
+"""The online experiment of the paper, and the cost of a step."""

@@ -1,0 +1,93 @@
+"""The parts of the online experiment, and both commands from end to end."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from sklearn.linear_model import LinearRegression, SGDRegressor
+
+from benchmarks.batch.data import DataError
+from benchmarks.online import learners, speed
+from benchmarks.online.__main__ import main
+from benchmarks.online.experiment import switches
+from benchmarks.online.series import ELEC2, load_elec2, simulate_arma
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2", None])
+def test_sgd_is_scikit_learns(penalty):
+    series = simulate_arma(range(2), 30)
+    model, expected = SGDRegressor(penalty=penalty, alpha=0.1, eta0=0.005), []
+    features, targets = series.features[1], series.targets[1]
+    for t in range(29):
+        model.partial_fit(features[t, None], targets[t, None])
+        expected.extend(model.predict(features[t + 1, None]))
+    actual = learners.sgd(series, 0.005, **({penalty: 0.1} if penalty else {}))
+    np.testing.assert_allclose(actual[1, 1:], expected, atol=1e-12)
+
+
+def test_rolling_regression_is_scikit_learns():
+    series = simulate_arma(range(2), 130)
+    features, targets = series.features[1], series.targets[1]
+    expected = LinearRegression().fit(features[62:112], targets[62:112]).predict(features[112:124])
+    np.testing.assert_allclose(learners.rolling(series, window=50, every=12)[1, 112:124], expected)
+
+
+def test_arma_has_the_autocorrelation_of_its_coefficients():
+    features, targets = simulate_arma(range(20), 2000)
+    expected = (1 + 0.9 * 0.1) * (0.9 + 0.1) / (1 + 2 * 0.9 * 0.1 + 0.1**2)
+    error = np.sqrt((1 - expected**2) / targets.size)
+    assert abs(np.corrcoef(features[..., -1].flat, targets.flat)[0, 1] - expected) < 4 * error
+
+
+def test_every_forecaster_switches_every_50_steps():
+    has_switched = np.diff(switches(0, 170), axis=0) != 0
+    assert (has_switched == (np.arange(1, 170) % 50 == 0)[:, None]).all()
+
+
+def write_elec2(folder, rows):
+    lines = [",".join(ELEC2.columns), *(",".join(map(str, row)) for row in rows)]
+    (folder / ELEC2.file).write_text("\n".join(lines))
+    return replace(ELEC2, rows=len(rows))
+
+
+def test_elec2_loses_its_constant_start_and_its_other_hours(tmp_path):
+    constant = [(0.4, 0, 0, 0, 0, transfer) for transfer in (0.7, 0.7, 0.8, 0.8, 0.8)]
+    hours = [(period, 0.1, 0.2, 0.3, 0.4, t / 100) for t in range(7) for period in (0.3, 0.5, 0.6)]
+    features, targets = load_elec2(tmp_path, write_elec2(tmp_path, constant + hours))
+    assert features.tolist() == [[[0.1, 0.2, 0.3, 0.4, 0, 0.01, 0.02, 0.03, 0.04, 0.05]]]
+    assert targets.tolist() == [[0.06]]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ((19, 0, 0, 0, 0, 0), "span 0 to 19, not 0 to 1"),
+        ((0, 0, 0, 0, 0, "?"), "line 2: transfer is '\\?'"),
+        ((0, 0, 0, 0, 0, 0), "only 0 rows"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, row, message):
+    with pytest.raises(DataError, match=message):
+        load_elec2(tmp_path, write_elec2(tmp_path, [row]))
+
+
+def test_a_missing_file_is_an_error(tmp_path):
+    with pytest.raises(SystemExit, match="does not exist"):
+        main(["--data", str(tmp_path)])
+
+
+def test_the_quick_experiment(tmp_path):
+    main(["--quick", "--json", str(tmp_path / "out.json")])
+    tuned, bounds = json.loads((tmp_path / "out.json").read_text())["tables"].values()
+    assert [row["Setting"] for row in tuned] == ["ARMA, in the paper"] * 2 + ["ARMA"] * 2
+    assert all(0.7 < row["Ratio"] < 1.3 for row in tuned)
+    assert len(bounds[0]) == 5
+
+
+def test_the_quick_timing(tmp_path):
+    threads = str(torch.get_num_threads())
+    speed.main(["--quick", "--threads", threads, "--json", str(tmp_path / "out.json")])
+    (rows,) = json.loads((tmp_path / "out.json").read_text())["tables"].values()
+    assert [row["Selector"] for row in rows] == list(speed.CASES)
