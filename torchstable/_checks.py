@@ -44,15 +44,19 @@ def _from_array(name: str, value: object) -> Tensor:
     return torch.from_numpy(array)
 
 
+def is_eager() -> bool:
+    """Whether code is simply running, and not being traced, transformed or intercepted."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+    )
+
+
 def is_readable(tensor: Tensor) -> bool:
     """Whether reading the values costs no device sync and breaks no trace."""
-    return (
-        not torch.compiler.is_compiling()
-        and tensor.is_cpu
-        and type(tensor) in (Tensor, torch.nn.Parameter)
-        and not torch._C._are_functorch_transforms_active()
-        and not torch._C._len_torch_dispatch_stack()
-    )
+    return is_eager() and tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter)
 
 
 def moved_to(tensor: Tensor, device: torch.device) -> Tensor:

@@ -43,8 +43,11 @@ def active_backend(sizes: TensorLike) -> str:
 
 
 def implementation(operator: str, rows: Tensor) -> Callable[..., Tensor]:
-    """Return the function that runs `operator` on `rows`."""
-    return getattr(_load(_backend_for(rows)), operator, None) or getattr(reference, operator)
+    """Return the function that runs `operator` on `rows`. The reference fills any gap."""
+    forced = _forced.get()
+    candidate = forced if forced != "auto" else rows.device.type
+    has_kernel = candidate in ("cpu", "cuda") and hasattr(_load(candidate), operator)
+    return getattr(_load(_backend_for(rows)) if has_kernel else reference, operator)
 
 
 def _backend_for(rows: Tensor) -> str:

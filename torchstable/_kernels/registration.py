@@ -6,37 +6,53 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstable._checks import is_eager
 from torchstable._kernels.backends import implementation
 
-# `Library` calls cost a few microseconds, where `custom_op` costs tens.
 _library = torch.library.Library("torchstable", "FRAGMENT")
 
 
-def register(schema: str, fake: Callable[..., Tensor]) -> Any:
-    """Define an operator whose tensors all start with the row axis, bar a shared `prior`."""
-    name = _library.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
-    operator = getattr(torch.ops.torchstable, name).default
-    argument_names = [argument.name for argument in operator._schema.arguments]
+class Operator:
+    """An operator in `torch.ops.torchstable`. Tensors start with the row axis, bar a prior [K]."""
 
-    def run(rows: Tensor, *arguments: Any) -> Tensor:
-        return implementation(name, rows)(rows, *arguments)
+    def __init__(self, schema: str, fake: Callable[..., Tensor]) -> None:
+        self.name = _library.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
+        self.overload = getattr(torch.ops.torchstable, self.name).default
+        _library.impl(self.name, self._run, "CompositeExplicitAutograd")
+        torch.library.register_fake(self.overload, fake, lib=_library)
+        torch.library.register_vmap(self.overload, self._run_batched, lib=_library)
 
-    def run_batched(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Tensor, int]:
+    def __call__(self, *arguments: Any) -> Tensor:
+        # The dispatcher is half of a small call, so it is skipped where it has nothing to do.
+        return self._run(*arguments) if _is_unobserved(arguments) else self.overload(*arguments)
+
+    def _run(self, rows: Tensor, *arguments: Any) -> Tensor:
+        return implementation(self.name, rows)(rows, *arguments)
+
+    def _run_batched(
+        self, info: Any, dims: tuple[int | None, ...], *arguments: Any
+    ) -> tuple[Tensor, int]:
         stacked = [
             _batch_first(*pair, info.batch_size) for pair in zip(arguments, dims, strict=True)
         ]
         shape = stacked[0].shape
         for position, value in enumerate(stacked):
             if isinstance(value, Tensor):
-                if argument_names[position] == "prior" and value.ndim == 2:
+                if self.overload._schema.arguments[position].name == "prior" and value.ndim == 2:
                     value = value[:, None].expand(shape)
                 stacked[position] = value.flatten(0, 1)
-        return operator(*stacked).unflatten(0, shape[:2]), 0
+        return self.overload(*stacked).unflatten(0, shape[:2]), 0
 
-    _library.impl(name, run, "CompositeExplicitAutograd")
-    torch.library.register_fake(operator, fake, lib=_library)
-    torch.library.register_vmap(operator, run_batched, lib=_library)
-    return operator
+
+def _is_unobserved(arguments: tuple[Any, ...]) -> bool:
+    if not is_eager() or torch.autograd._profiler_enabled():
+        return False
+    for value in arguments:
+        if isinstance(value, Tensor) and (
+            type(value) is not Tensor or value.requires_grad or value.is_neg()
+        ):
+            return False
+    return True
 
 
 def _batch_first(value: Any, dim: int | None, batch_size: int) -> Any:

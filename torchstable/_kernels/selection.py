@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstable._kernels.conventions import probability_dtype
 from torchstable._kernels.reference import selection as reference
-from torchstable._kernels.registration import register
+from torchstable._kernels.registration import Operator
 
 
 def _fake_probabilities(sizes: Tensor, *_: object) -> Tensor:
@@ -24,10 +24,10 @@ _ROWS = "Tensor sizes, Tensor? prior"
 _FIXED = "float scale, float tau"
 _LEVELS = "float alpha, float base_alpha"
 
-minse = register(f"minse({_ROWS}, {_FIXED}) -> Tensor", _fake_probabilities)
-adaminse = register(f"adaminse({_ROWS}, {_LEVELS}) -> Tensor", _fake_probabilities)
-minse_sample = register(f"minse_sample({_ROWS}, Tensor noise, {_FIXED}) -> Tensor", _fake_index)
-adaminse_sample = register(
+minse = Operator(f"minse({_ROWS}, {_FIXED}) -> Tensor", _fake_probabilities)
+adaminse = Operator(f"adaminse({_ROWS}, {_LEVELS}) -> Tensor", _fake_probabilities)
+minse_sample = Operator(f"minse_sample({_ROWS}, Tensor noise, {_FIXED}) -> Tensor", _fake_index)
+adaminse_sample = Operator(
     f"adaminse_sample({_ROWS}, Tensor noise, {_LEVELS}) -> Tensor", _fake_index
 )
 
@@ -53,12 +53,12 @@ def _backward(
 
 for _operator, _budget in ((minse, reference.fixed_budget), (adaminse, reference.best_budget)):
     torch.library.register_autograd(
-        _operator, partial(_backward, _budget), setup_context=_save_inputs
+        _operator.overload, partial(_backward, _budget), setup_context=_save_inputs
     )
 
 
 def over_rows(
-    operator: Callable[..., Tensor], sizes: Tensor, prior: Tensor | None, *rest: Tensor | float
+    operator: Operator, sizes: Tensor, prior: Tensor | None, *rest: Tensor | float
 ) -> Tensor:
     """Apply an operator to sizes [..., K], a prior that broadcasts to them, and noise [...]."""
     if prior is not None and prior.ndim > 1:

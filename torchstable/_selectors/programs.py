@@ -16,6 +16,7 @@ from torchstable._checks import (
     moved_to,
 )
 from torchstable._kernels import selection
+from torchstable._kernels.registration import Operator
 from torchstable._selectors.base import Selector
 from torchstable._stability import Stability, adaminse_stability, scale_of, warn_if_above_alpha
 
@@ -73,7 +74,7 @@ class MinSE(_PriorSelector):
     def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
         return self._run(selection.minse_sample, sizes, noise)
 
-    def _run(self, operator: Any, sizes: Tensor, *noise: Tensor) -> Tensor:
+    def _run(self, operator: Operator, sizes: Tensor, *noise: Tensor) -> Tensor:
         prior = self._prior_for(sizes)
         return selection.over_rows(operator, sizes, prior, *noise, scale_of(self.eta), self.tau)
 
@@ -108,7 +109,7 @@ class AdaMinSE(_PriorSelector):
     def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
         return self._run(selection.adaminse_sample, sizes, noise)
 
-    def _run(self, operator: Any, sizes: Tensor, *noise: Tensor) -> Tensor:
+    def _run(self, operator: Operator, sizes: Tensor, *noise: Tensor) -> Tensor:
         prior = self._prior_for(sizes)
         if prior is None and not torch.compiler.is_compiling():
             self._warn_once(1 / sizes.shape[-1])  # A uniform prior is known only with K.

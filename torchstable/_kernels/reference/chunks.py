@@ -13,7 +13,7 @@ _ACCELERATOR_ELEMENTS = 2**23
 def in_chunks(function: Callable[..., Tensor], *rows: Tensor, row_cost: int = 0) -> Tensor:
     """Return `function(*rows)`. `row_cost` is its widest temporary, by default the first input."""
     first = rows[0]
-    if torch.compiler.is_compiling() or first.is_meta:
+    if torch.compiler.is_compiling() or isinstance(first.shape[0], torch.SymInt) or first.is_meta:
         return function(*rows)
     budget = _CPU_ELEMENTS if first.is_cpu else _ACCELERATOR_ELEMENTS
     step = max(1, budget // (row_cost or max(1, first.shape[1:].numel())))

@@ -59,7 +59,7 @@ def best_budget(alpha: float, base_alpha: float) -> Budget:
         turning = pad(excess.where((excess > 0) & (gain >= 0), 1.0), (0, 1), value=1.0)
         least = turning.min(-1, keepdim=True).values
         scale = ((1 - alpha) / least).clamp(1, alpha / base_alpha)
-        return scale, (alpha - scale * base_alpha).clamp(min=0)
+        return scale, base_alpha * (alpha / base_alpha - scale)
 
     return budget
 
