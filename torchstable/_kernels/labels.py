@@ -1,0 +1,44 @@
+"""The label-set operators. `label_conventions` states what they compute."""
+
+import torch
+from torch import Tensor
+
+from torchstable._kernels.conventions import probability_dtype
+from torchstable._kernels.registration import Operator
+from torchstable._state import widest_float
+
+_SCORING = (
+    "Tensor noise, int kind, float weight, int free_ranks, bool from_logits, bool allow_empty"
+)
+
+
+def _fake_scores(outputs: Tensor, *_: object) -> Tensor:
+    return outputs.new_empty(outputs.shape[:2], dtype=widest_float(outputs.device))
+
+
+def _fake_sizes(outputs: Tensor, *_: object) -> Tensor:
+    return outputs.new_empty(outputs.shape[:2], dtype=torch.float32)
+
+
+def _fake_sets(outputs: Tensor, *_: object) -> Tensor:
+    return outputs.new_empty(outputs.shape[::2], dtype=torch.bool)
+
+
+def _fake_blend(outputs: Tensor, *_: object) -> Tensor:
+    return outputs.new_empty(outputs.shape[::2], dtype=probability_dtype(outputs))
+
+
+# Each candidate's score [N, K] for the labels [N].
+label_scores = Operator(
+    f"label_scores(Tensor outputs, Tensor labels, {_SCORING}) -> Tensor", _fake_scores
+)
+# The number of classes [N, K] that score at most the thresholds [N, K].
+set_sizes = Operator(
+    f"set_sizes(Tensor outputs, Tensor thresholds, {_SCORING}) -> Tensor", _fake_sizes
+)
+# The sets [N, C] of the candidates `index` [N] at thresholds [N]. An index of -1 gives no class.
+label_sets = Operator(
+    f"label_sets(Tensor outputs, Tensor index, Tensor thresholds, {_SCORING}) -> Tensor", _fake_sets
+)
+# The mean probabilities [N, C], weighted by exp(gate[k]) * max(p) ** gate[K], for a gate [N, K + 1].
+blend = Operator("blend(Tensor outputs, Tensor gate, bool from_logits) -> Tensor", _fake_blend)

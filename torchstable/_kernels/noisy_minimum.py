@@ -1,0 +1,22 @@
+"""The Laplace mechanism's quadrature as an operator, so that it stays in chunks when compiled."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstable._kernels.reference.noisy_minimum import laplace_backward
+from torchstable._kernels.registration import Operator
+
+laplace = Operator("laplace(Tensor handicaps) -> Tensor", lambda rows: rows.new_empty(rows.shape))
+
+
+def _save_input(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+def _backward(ctx: Any, grad: Tensor) -> Tensor:
+    return laplace_backward(ctx.saved_tensors[0], grad)
+
+
+torch.library.register_autograd(laplace.overload, _backward, setup_context=_save_input)
