@@ -1,0 +1,73 @@
+"""Imports, the disk cache, threads and worker processes."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import torchstable as ts
+
+SELECT = """
+import sys, torch, torchstable as ts
+assert not {"numba", "triton", "cvxpy", "cvxpylayers", "matplotlib"} & set(sys.modules)
+assert ts.Smallest().sample(torch.tensor([2.0, 1.0])) == 1
+from torchstable._kernels.cpu.pairwise import solve
+print(len(solve.stats.cache_hits), solve.stats.cache_path, ts.__file__)
+"""
+
+
+def run(folder, **variables):
+    command = [sys.executable, "-c", SELECT]
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | variables, stdout=subprocess.PIPE, check=True
+    )
+    return done.stdout.decode().split()
+
+
+def test_a_second_process_imports_lightly_and_loads_the_cached_kernel():
+    ts.Smallest().sample(torch.rand(2))
+    assert run(Path(ts.__file__).parents[1])[0] == "1"
+
+
+def test_an_install_with_no_writable_cache_works(tmp_path):
+    package = tmp_path / "torchstable"
+    shutil.copytree(Path(ts.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in a folder's place stops even the superuser.
+    blocker = package / "_kernels" / "cpu" / "__pycache__"
+    blocker.touch()
+    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
+    assert run(tmp_path, **nowhere) == ["0", "None", str(package / "__init__.py")]
+
+
+def test_several_threads_at_once():
+    batches = torch.rand(8, 40_000, 8)
+    selector = ts.AdaMinSE(0.1, 0.05)
+    with ThreadPoolExecutor(4) as pool:
+        assert torch.equal(torch.stack(list(pool.map(selector, batches))), selector(batches))
+
+
+def select_on_two_threads(selector, sizes):
+    torch.set_num_threads(2)  # Workers start with one, which would never touch the pool.
+    return selector(sizes)[::1000].tolist()
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_loader_workers_after_the_parent_used_the_kernels(method):
+    batches, selector = torch.rand(2, 40_000, 8), ts.MinSE(0.5)
+    expected = selector(batches)[:, ::1000].tolist()
+    loader = DataLoader(
+        batches,
+        batch_size=None,
+        num_workers=1,
+        collate_fn=partial(select_on_two_threads, selector),
+        multiprocessing_context=method,
+        timeout=240,
+    )
+    assert list(loader) == expected
