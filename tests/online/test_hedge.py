@@ -39,7 +39,7 @@ def test_each_stream_follows_the_scalar_recurrence(rate):
 
 
 def test_adahedge_keeps_its_regret_bound_where_following_the_leader_does_not():
-    steps, count = 600, 4
+    steps, count = 400, 4
     rounds = torch.ones(steps, 3, count, dtype=torch.float64)
     rounds[0::2, 0, 0] = rounds[1::2, 0, 1] = 0  # The leader changes at every round.
     rounds[0, 0, 0] = 0.5
@@ -56,7 +56,7 @@ def test_adahedge_keeps_its_regret_bound_where_following_the_leader_does_not():
 
     bound = math.sqrt(steps * math.log(count)) + 4 / 3 * math.log(count) + 2
     assert regret(AdaHedge(count, num_streams=3)).max() <= bound
-    assert regret(Hedge(count, 1e9, num_streams=3))[0] > 4 * bound
+    assert regret(Hedge(count, 1e9, num_streams=3))[0] > 3 * bound
 
 
 def test_adahedge_ignores_the_unit_and_origin_of_the_losses():

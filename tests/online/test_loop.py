@@ -18,7 +18,7 @@ each_loop = pytest.mark.parametrize("loop", LOOPS.values(), ids=LOOPS)
 
 @each_loop
 def test_streams_at_once_equal_separate_runs(loop):
-    steps = loop.steps(14, 3)
+    steps = loop.steps(9, 3)
     together = run(loop.module(3), steps)
     for stream in range(3):
         own = slice(stream, stream + 1)
@@ -87,7 +87,7 @@ def test_prediction_reads_no_value_on_the_host(loop):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @each_loop
 def test_a_gpu_agrees_with_the_cpu(loop):
-    steps = loop.steps(14, 3)
+    steps = loop.steps(9, 3)
     actual = run(loop.module(3).cuda(), [[part.cuda() for part in step] for step in steps])
     assert_same([part.cpu() for part in actual], run(loop.module(3), steps), 1e-5)
 

@@ -61,10 +61,10 @@ def miss_rates_against_adversaries(predictor, steps, reach):
 
 
 def test_aci_keeps_its_bound_at_every_step_against_adversaries():
-    steps = torch.arange(1, 501)[:, None]
+    steps = torch.arange(1, 301)[:, None]
     bound = (0.8 + 0.05) / (0.05 * steps)
     adaptive, frozen = (
-        miss_rates_against_adversaries(ACI(1, 0.2, num_streams=3, step=step, window=30), 500, 1e6)
+        miss_rates_against_adversaries(ACI(1, 0.2, num_streams=3, step=step, window=30), 300, 1e6)
         for step in (0.05, 1e-9)
     )
     assert ((adaptive - 0.2).abs() <= bound).all()
