@@ -1,7 +1,9 @@
 """Choose among conformal prediction sets, point by point, and keep the coverage guarantee."""
 
+from torchstable import adapters, layers, metrics, online, plot, scores
 from torchstable._calibration import conformal_threshold
 from torchstable._functional import adaminse, minse
+from torchstable._heads import ConformalClassifier, ConformalModel, ConformalRegressor
 from torchstable._kernels.backends import active_backend, use_backend
 from torchstable._selectors import (
     AdaMinSE,
@@ -17,6 +19,9 @@ from torchstable._sets.vote import IntervalUnion, VotedSets, vote_intervals, vot
 
 __all__ = [
     "AdaMinSE",
+    "ConformalClassifier",
+    "ConformalModel",
+    "ConformalRegressor",
     "Exponential",
     "IntervalUnion",
     "Laplace",
@@ -28,8 +33,14 @@ __all__ = [
     "VotedSets",
     "active_backend",
     "adaminse",
+    "adapters",
     "conformal_threshold",
+    "layers",
+    "metrics",
     "minse",
+    "online",
+    "plot",
+    "scores",
     "select_intervals",
     "select_sets",
     "tune_minse",

@@ -121,6 +121,16 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
     return value
 
 
+def one_per_point(name: str, values: TensorLike, rows: Tensor) -> Tensor:
+    """Return [N] or [N, 1] values as [N], on the device of `rows` [N, ...]."""
+    values, points = as_tensor(name, values).detach(), rows.shape[0]
+    if values.shape not in ((points,), (points, 1)):
+        raise ValueError(
+            f"{name} must have shape [{points}], one per point, got {list(values.shape)}"
+        )
+    return moved_to(values.reshape(points), rows.device)
+
+
 def check_sizes(sizes: TensorLike) -> Tensor:
     sizes = as_tensor("sizes", sizes)
     if sizes.ndim == 0 or not 1 <= sizes.shape[-1] <= MAX_CANDIDATES:

@@ -1,8 +1,8 @@
 """What every implementation of the label-set operators agrees on.
 
-Outputs are [N, K, C] logits or probabilities. Classes rank by falling probability, ties to the lower
-index. With p a class's probability, r its rank from 0, m the probability ranked before it and u the
-point's noise, the scores are
+Outputs are [N, K, C] logits or probabilities. Classes rank by falling probability, ties to the
+lower index. With p a class's probability, r its rank from 0, m the probability ranked before it and
+u the point's noise, the scores are
 
     LAC   1 - p
     APS   m + u * p + weight * max(0, r + 1 - free_ranks), which is RAPS if weight > 0

@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchstable._checks import MAX_CANDIDATES, MAX_CLASSES, TensorLike, as_tensor, is_readable
+from torchstable._checks import (
+    MAX_CANDIDATES,
+    MAX_CLASSES,
+    TensorLike,
+    as_tensor,
+    is_readable,
+    one_per_point,
+)
 from torchstable._kernels.reference.chunks import in_chunks
 
 
@@ -26,6 +33,22 @@ def as_booleans(name: str, values: Tensor) -> Tensor:
     if values.dtype != torch.bool and is_readable(values) and ((values != 0) & (values != 1)).any():
         raise ValueError(f"{name} must hold booleans, or only 0 and 1: compare with a threshold")
     return values.bool()
+
+
+def check_labels(labels: TensorLike, rows: Tensor) -> Tensor:
+    """Return int64 labels [N] for `rows` [N, ..., C]. This reads them, on any device."""
+    classes = rows.shape[-1]
+    allowed = f"labels must be whole numbers from 0 to {classes - 1}"
+    try:
+        labels = one_per_point("labels", labels, rows)
+    except TypeError:
+        raise ValueError(f"{allowed}, not text or objects: map each class to its column") from None
+    whole = labels.long()
+    is_bad = (whole != labels) | (whole < 0) | (whole >= classes)
+    if is_bad.any():
+        row = int(is_bad.nonzero()[0])
+        raise ValueError(f"{allowed}, got {labels[row].item()} in row {row}")
+    return whole
 
 
 def check_intervals(intervals: TensorLike) -> Tensor:

@@ -51,7 +51,7 @@ def vote_sets(masks: TensorLike, probabilities: TensorLike) -> VotedSets:
     tensor([[ True,  True, False]])
     """
     masks = check_masks(masks)
-    weights, half = _weights_and_half(probabilities, masks)
+    weights, half = weights_and_half(probabilities, masks)
 
     def tally(masks: Tensor, weights: Tensor) -> Tensor:
         return (masks * weights[..., None]).sum(-2) >= half
@@ -73,7 +73,7 @@ def vote_intervals(intervals: TensorLike, probabilities: TensorLike) -> Interval
     ([3.0], [False])
     """
     intervals = check_intervals(intervals)
-    weights, half = _weights_and_half(probabilities, intervals)
+    weights, half = weights_and_half(probabilities, intervals)
     count = intervals.shape[-2]
     pieces = in_chunks(
         lambda *rows: _sweep(*rows, half),
@@ -97,7 +97,7 @@ def _sweep(intervals: Tensor, weights: Tensor, half: float) -> Tensor:
     return pieces[:, :-1].unflatten(-1, (count, 2))
 
 
-def _weights_and_half(probabilities: TensorLike, candidates: Tensor) -> tuple[Tensor, float]:
+def weights_and_half(probabilities: TensorLike, candidates: Tensor) -> tuple[Tensor, float]:
     """Return weights [..., K] that sum to 1, and the least vote that is a half but for rounding."""
     probabilities = as_tensor("probabilities", probabilities).detach()
     shape = candidates.shape[:-1]

@@ -1,0 +1,154 @@
+"""`selector="auto"`: compare rules on auxiliary points, and leave the usual one on evidence."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstable._calibration import conformal_rank
+from torchstable._heads.gate import fit_gates, usual_gate
+from torchstable._heads.rules import Rule, for_each_point
+from torchstable._scoring.base import Scorer
+from torchstable._selectors import Smallest
+
+_FOLDS = 4
+_BAND = 2.5  # Sizes are averaged over levels within this many standard errors of alpha.
+_LEVELS = 5
+_EVIDENCE = 1.5  # A rival must lead by this many standard errors.
+
+
+class Contender(NamedTuple):
+    """A rule's mean size on the auxiliary points, and the standard error of its gap to the usual."""
+
+    rule: str
+    size: float
+    error: float
+
+
+class _Trial(NamedTuple):
+    """A rule's mean size, and each point's influence [N] on its logarithm."""
+
+    rule: Rule
+    size: float
+    influence: Tensor
+
+
+def fixed_rule(scorer: Scorer, count: int, may_blend: bool) -> Rule:
+    """Return the rule that needs no data."""
+    if may_blend:
+        return Rule("blend", "blend", count, usual_gate(scorer, count))
+    return _single(0)
+
+
+def proxy_thresholds(scores: Tensor, alpha: float) -> Tensor:
+    """Return thresholds [K] from auxiliary scores [N, K]. They carry no promise, so stay finite."""
+    if not len(scores):
+        return scores.new_zeros(scores.shape[1])
+    return scores.sort(0).values[min(conformal_rank(len(scores), alpha), len(scores)) - 1]
+
+
+def best_rule(
+    scorer: Scorer, outputs: Tensor, targets: Tensor, noise: Tensor, alpha: float, may_blend: bool
+) -> tuple[Rule, list[Contender]]:
+    """Return the rule to calibrate, and the comparison that chose it."""
+    points, count = outputs.shape[:2]
+    judge = _Judge(targets, noise, alpha)
+    scores = scorer.scores(outputs, targets, noise)
+    ranks, sizes = judge.curves(scorer, outputs, scores)
+    trials = [judge.trial(_single(k), ranks[:, k], sizes[..., k]) for k in range(count)]
+
+    smallest = Rule("select", "smallest", parameters=proxy_thresholds(scores, alpha))
+    proxies = scorer.ranking_sizes(outputs, smallest.parameters_for(outputs), noise)
+    index = Smallest().sample(proxies, noise=noise)
+    if (index != index[0]).any():  # Otherwise it is a single candidate, at one rank more.
+        trials.append(judge.selection_trial(smallest, scorer, outputs, scores, ranks, index))
+
+    if may_blend:
+        usual = fixed_rule(scorer, count, may_blend)
+        # Each point is blended by a gate that was fitted without it. The last gate saw them all.
+        fold = torch.arange(points) % _FOLDS
+        gates = fit_gates(scorer, outputs, targets, fold != torch.arange(_FOLDS + 1)[:, None])
+        learned = Rule("blend", "learned blend", count, gates[-1])
+        for rule, gate in ((usual, usual.parameters_for(outputs)), (learned, gates[fold])):
+            trials.append(judge.blend_trial(rule, scorer, scorer.blend(outputs, gate)))
+        default = trials[-2]
+    else:
+        default = min(trials, key=lambda trial: trial.size)
+
+    errors = [_standard_error(trial.influence - default.influence) for trial in trials]
+    pessimistic = [
+        trial.size * math.exp(_EVIDENCE * error)
+        for trial, error in zip(trials, errors, strict=True)
+    ]
+    best = min(range(len(trials)), key=lambda i: (pessimistic[i], trials[i] is not default))
+    comparison = [
+        Contender(trial.rule.name, trial.size, trial.size * error if error else 0.0)
+        for trial, error in zip(trials, errors, strict=True)
+    ]
+    return trials[best].rule, comparison
+
+
+def _single(candidate: int) -> Rule:
+    return Rule("single", f"candidate {candidate}", candidate)
+
+
+def _standard_error(influence: Tensor) -> float:
+    return float(influence.std(correction=0).nan_to_num(0).clamp(max=100)) / math.sqrt(
+        len(influence)
+    )
+
+
+class _Judge:
+    """Measures rules at several levels around alpha, since one sample quantile is too noisy."""
+
+    def __init__(self, targets: Tensor, noise: Tensor, alpha: float) -> None:
+        self.targets, self.noise = targets, noise
+        points = len(targets)
+        reach = min(_BAND * math.sqrt(alpha * (1 - alpha) / points), 0.75 * min(alpha, 1 - alpha))
+        levels = torch.linspace(1 - alpha - reach, 1 - alpha + reach, _LEVELS, dtype=torch.float64)
+        self.width = 2 * reach
+        self.places = (levels * (points + 1) - 1).round().long().clamp(0, points - 1)
+
+    def curves(self, scorer: Scorer, outputs: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each point's ranks [N, K] from 0, and the sizes [levels, N, K]."""
+        ordered = scores.T.sort().values.contiguous()
+        ranks = torch.searchsorted(ordered, scores.T.contiguous()).T
+        return ranks, self._sizes(scorer, outputs, ordered[:, self.places].T)
+
+    def _sizes(self, scorer: Scorer, outputs: Tensor, thresholds: Tensor) -> Tensor:
+        return torch.stack(
+            [scorer.sizes(outputs, for_each_point(row, outputs), self.noise) for row in thresholds]
+        )
+
+    def blend_trial(self, rule: Rule, scorer: Scorer, blended: Tensor) -> _Trial:
+        scorer = scorer.for_blend()
+        ranks, sizes = self.curves(
+            scorer, blended, scorer.scores(blended, self.targets, self.noise)
+        )
+        return self.trial(rule, ranks[:, 0], sizes[..., 0])
+
+    def selection_trial(
+        self,
+        rule: Rule,
+        scorer: Scorer,
+        outputs: Tensor,
+        scores: Tensor,
+        ranks: Tensor,
+        index: Tensor,
+    ) -> _Trial:
+        effective = ranks.gather(1, index[:, None])[:, 0]
+        ordered = effective.sort().values
+        sizes = self._sizes(scorer, outputs, scores.sort(0).values[ordered[self.places]])
+        chosen = sizes.take_along_dim(index[None, :, None], 2)[..., 0]
+        return self.trial(rule, torch.searchsorted(ordered, effective.contiguous()), chosen)
+
+    def trial(self, rule: Rule, ranks: Tensor, sizes: Tensor) -> _Trial:
+        """Summarise ranks [N] and sizes [levels, N]."""
+        sizes = sizes.double()
+        logs = sizes.mean(1).clamp(min=1e-300).log()
+        # A point counts through its own size, and through pushing up the thresholds below it.
+        is_above = ranks > (self.places[1:, None] + self.places[:-1, None]) / 2
+        influence = (logs.diff()[:, None] * is_above).sum(0) / self.width
+        influence += (sizes / logs.exp()[:, None]).mean(0)
+        return _Trial(rule, float(logs.mean().exp()), influence)

@@ -1,0 +1,203 @@
+"""The head for classification."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchstable._checks import MAX_CANDIDATES, MAX_CLASSES, TensorLike, as_tensor, check_choice
+from torchstable._distributed import ProcessGroup
+from torchstable._heads.base import Head, score_list
+from torchstable._heads.data import Outputs, group_ids, is_sequence_of_tensors, stack_candidates
+from torchstable._heads.rules import Chooser
+from torchstable._scoring.base import name_of
+from torchstable._scoring.labels import LabelScore, LabelScorer, label_spec
+from torchstable._sets.candidates import check_labels
+from torchstable._sets.select import SelectedSets
+from torchstable._sets.vote import VotedSets, vote_sets
+
+_LEAST_SLICED_ELEMENTS = 2**21
+_SLICES = 8
+
+
+class ConformalClassifier(Head[LabelScorer]):
+    """Turn the outputs of K classifiers into one label set that misses with probability <= alpha.
+
+    The promise is on average over calibration and test points, which must be exchangeable and
+    unseen by the models.
+
+    Args:
+        alpha: The promised miscoverage; 0.1 means 90% coverage.
+        score: "lac", "aps", "raps", "saps", a `scores.RAPS` or `scores.SAPS`, or a function from
+            probabilities [n, C] to scores [n, C]. A sequence gives each candidate its own.
+        selector: "auto" compares rules on auxiliary points. Otherwise a selector, which is copied,
+            or a function from sizes [N, K] to indices [N] or probabilities [N, K], row by row.
+        recalibrate: Fix the rule on auxiliary points, then calibrate what it chooses. If False,
+            build each candidate at `required_base_alpha`; "auto" is then `MinSE(log 2)`.
+        allow_empty: Let a set be empty, and win for it. By default it holds the top class.
+        randomized: Randomise APS, RAPS and SAPS, which makes their sets smaller.
+        from_logits: False if the outputs are probabilities.
+        conditional: "group" or "class" keeps the promise within each one.
+        vote: Return the majority vote, with nothing random in the choice or the scores.
+        blend: Let "auto" add a blend of the models, as candidate number K.
+        auxiliary_share: The share of the points that fix the rule, up to 4,096 of them.
+
+    >>> labels = torch.randint(10, (2000,))
+    >>> logits = torch.randn(2000, 3, 10) + 2 * torch.eye(10)[labels, None]
+    >>> head = ts.ConformalClassifier(alpha=0.1).calibrate(logits[:1000], labels[:1000])
+    >>> sets, index = head(logits[1000:])
+    >>> sets.shape, head.summary().rule
+    (torch.Size([1000, 10]), 'blend')
+    """
+
+    _outputs_name = "logits"
+
+    def __init__(
+        self,
+        alpha: float,
+        *,
+        score: LabelScore | Sequence[LabelScore] = "lac",
+        selector: str | Chooser = "auto",
+        recalibrate: bool = True,
+        allow_empty: bool = False,
+        randomized: bool = True,
+        from_logits: bool = True,
+        conditional: str | None = None,
+        vote: bool = False,
+        blend: bool = True,
+        auxiliary_share: float = 0.25,
+    ) -> None:
+        if conditional is not None:
+            check_choice("conditional", conditional, ("group", "class"))
+        scores = score_list(score)
+        specs = tuple(map(label_spec, scores))
+        scorer = LabelScorer(specs, bool(from_logits), bool(allow_empty), conditional == "class")
+        super().__init__(
+            scorer,
+            [name_of(each) for each in scores],
+            alpha,
+            selector,
+            recalibrate=recalibrate,
+            randomized=randomized and scorer.is_random(),
+            conditional=conditional,
+            vote=vote,
+            blend=blend,
+            auxiliary_share=auxiliary_share,
+        )
+
+    def calibrate(
+        self,
+        logits: Outputs,
+        labels: TensorLike,
+        *,
+        generator: torch.Generator | None = None,
+        groups: TensorLike | None = None,
+        auxiliary: tuple[Outputs, TensorLike] | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> Self:
+        """Calibrate, and return the head. After an error it is as it was.
+
+        Args:
+            logits: Shape [N, K, C], or K tensors [N, C].
+            labels: Shape [N], from 0 to C - 1.
+            generator: The source of the split and of the noise.
+            groups: Integer ids [N], for `conditional="group"`.
+            auxiliary: Other (logits, labels) to fix the rule on, in place of a random split.
+            process_group: Calibrate on the joined data of these ranks, such as
+                `torch.distributed.group.WORLD`. Every rank must make the call.
+        """
+        return self._calibrate_on_tensors(
+            (logits, labels, groups), auxiliary, generator, process_group
+        )
+
+    def forward(
+        self,
+        logits: Outputs,
+        *,
+        generator: torch.Generator | None = None,
+        groups: TensorLike | None = None,
+    ) -> SelectedSets | VotedSets:
+        """Return `.sets` [N, C] and the `.index` [N] of their candidates; a vote has `.size`."""
+        if self._needed() is None and _is_worth_slicing(logits):
+            return self._in_slices(logits, generator, groups)
+        scorer, outputs, thresholds, noise, chosen, index = self._choose(
+            self._check_outputs(logits), groups, generator
+        )
+        if not self._recipe.vote:
+            return SelectedSets(scorer.sets(outputs, chosen, thresholds, noise), index)
+        first = torch.zeros_like(noise, dtype=torch.int64)
+        masks = [
+            scorer.sets(outputs, first + k, thresholds, noise) for k in range(outputs.shape[1])
+        ]
+        return vote_sets(torch.stack(masks, 1), chosen)
+
+    def _in_slices(
+        self, logits: Any, generator: torch.Generator | None, groups: TensorLike | None
+    ) -> SelectedSets | VotedSets:
+        """Take K large tensors a few rows at a time, since stacking them whole would copy them."""
+        ids = None if groups is None else group_ids(groups, logits[0])
+        step = -(-len(logits[0]) // _SLICES)
+        results = []
+        for start in range(0, len(logits[0]), step):
+            rows = slice(start, start + step)
+            stacked = self._stack([part[rows] for part in logits])
+            results.append(
+                self.forward(
+                    stacked, generator=generator, groups=None if ids is None else ids[rows]
+                )
+            )
+        return type(results[0])(*map(torch.cat, zip(*results, strict=True)))
+
+    def _stack(self, outputs: Outputs, only: int | None = None) -> Tensor:
+        if is_sequence_of_tensors(outputs):
+            outputs = stack_candidates("logits", [as_tensor("logits", part) for part in outputs])
+        logits = as_tensor("logits", outputs).detach()
+        shape = logits.shape
+        if len(shape) != 3 or not (
+            1 <= shape[1] <= MAX_CANDIDATES and 1 <= shape[2] <= MAX_CLASSES
+        ):
+            raise ValueError(
+                f"logits must have shape [N, K, C] or be K tensors [N, C], with K from 1 to "
+                f"{MAX_CANDIDATES:,} and C from 1 to {MAX_CLASSES:,}, got {list(shape)}. "
+                "For one model, pass [logits]"
+            )
+        return logits
+
+    def _check_targets(self, targets: TensorLike, outputs: Tensor) -> Tensor:
+        return check_labels(targets, outputs)
+
+    def _check_plausible(self, outputs: Tensor) -> None:
+        head = outputs[:256].float()
+        if not len(head):
+            return
+        is_distribution = (head.amin(-1) >= 0) & ((head.sum(-1) - 1).abs() < 0.02)
+        if self._scorer.from_logits:
+            if is_distribution.all(0).any() and outputs.shape[-1] > 1:
+                warnings.warn(
+                    "logits look like probabilities, which gives valid but poor sets: build the "
+                    "head with from_logits=False",
+                    stacklevel=2,
+                )
+        elif not 0 <= float(outputs.amin()) <= float(outputs.amax()) <= 1.001:
+            raise ValueError(
+                "logits must hold probabilities from 0 to 1, since the head has from_logits=False"
+            )
+
+    def _settings(self) -> dict[str, Any]:
+        scorer = self._scorer
+        return super()._settings() | {
+            "allow_empty": scorer.allow_empty,
+            "randomized": self._recipe.randomized,
+            "from_logits": scorer.from_logits,
+        }
+
+
+def _is_worth_slicing(logits: Any) -> bool:
+    return (
+        not torch.compiler.is_compiling()
+        and is_sequence_of_tensors(logits)
+        and all(isinstance(part, Tensor) and part.shape == logits[0].shape for part in logits)
+        and len(logits) * logits[0].numel() >= _LEAST_SLICED_ELEMENTS
+    )

@@ -1,0 +1,72 @@
+"""Calibration data as a stream of batches, from tensors or from a loader."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstable._checks import TensorLike, one_per_point
+
+Outputs = TensorLike | Sequence[TensorLike]
+
+_BATCH_ELEMENTS = 2**22
+
+
+class Batch(NamedTuple):
+    """Checked outputs [n, K, D], targets [n] and group ids [n], on one device."""
+
+    outputs: Tensor
+    targets: Tensor
+    groups: Tensor | None
+
+
+class Source(NamedTuple):
+    """`read` yields the points that a mask [points] marks, or all of them for None.
+
+    A stream does not know its number of points, and takes no mask. A loader with no batch does not
+    know its outputs' [K, D] or their device.
+    """
+
+    read: Callable[[Tensor | None], Iterable[Batch]]
+    points: int | None
+    shape: tuple[int, int] | None
+    device: torch.device | None
+
+
+def tensor_source(whole: Batch) -> Source:
+    def read(is_wanted: Tensor | None) -> Iterator[Batch]:
+        outputs, targets, groups = whole
+        step = max(1, _BATCH_ELEMENTS // outputs.shape[1:].numel())
+        for start in range(0, max(1, len(outputs)), step):
+            rows: slice | Tensor = slice(start, start + step)
+            if is_wanted is not None:
+                rows = (start + is_wanted[rows].nonzero()[:, 0]).to(outputs.device)
+            yield Batch(outputs[rows], targets[rows], None if groups is None else groups[rows])
+
+    points, count, width = whole.outputs.shape
+    return Source(read, points, (count, width), whole.outputs.device)
+
+
+def is_sequence_of_tensors(outputs: Outputs) -> bool:
+    """Whether these are K separate outputs. Nested lists of numbers are one stacked array."""
+    return (
+        isinstance(outputs, list | tuple)
+        and len(outputs) > 0
+        and all(getattr(part, "ndim", 0) for part in outputs)
+    )
+
+
+def stack_candidates(name: str, parts: list[Tensor]) -> Tensor:
+    """Stack K outputs along the second axis. A single one is not copied."""
+    if any(part.shape != parts[0].shape for part in parts):
+        shapes = [list(part.shape) for part in parts]
+        raise ValueError(f"{name} must have the same shape for every candidate, got {shapes}")
+    return parts[0][:, None] if len(parts) == 1 else torch.stack(parts, 1)
+
+
+def group_ids(groups: TensorLike, outputs: Tensor) -> Tensor:
+    groups = one_per_point("groups", groups, outputs)
+    if groups.is_floating_point() and groups.shape[0]:
+        raise ValueError(f"groups must be integer ids, got {groups.dtype}")
+    return groups.to(torch.int64).contiguous()

@@ -1,0 +1,153 @@
+"""Calibrate a head: split the data, fix a rule on one part, and set thresholds on the other."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstable._calibration import check_calibration_size, points_needed, warn_too_few
+from torchstable._heads.auto import Contender, best_rule, fixed_rule, proxy_thresholds
+from torchstable._heads.data import Batch
+from torchstable._heads.rules import Chooser, Rule, choose
+from torchstable._heads.shards import Shards
+from torchstable._ranks import Thresholds, group_thresholds
+from torchstable._scoring.base import Scorer, name_of
+from torchstable._selectors import Selector
+
+_MOST_AUXILIARY = 4096  # More would barely improve the rule, and "auto" holds them in memory.
+_LEAST_AUXILIARY_MISSES = 5  # With fewer expected misses, a comparison of rules is noise.
+
+
+class Recipe(NamedTuple):
+    """A head's settings. With `is_automatic`, the chooser is one of the rules to compare."""
+
+    alpha: float
+    scorer: Scorer
+    chooser: Chooser
+    is_automatic: bool
+    recalibrate: bool
+    randomized: bool
+    conditional: str | None
+    vote: bool
+    blend: bool
+    auxiliary_share: float
+
+    def may_blend(self) -> bool:
+        return self.blend and self.scorer.can_blend()
+
+    def score_noise(self, noise: Tensor) -> Tensor:
+        """Return the scores' share of the noise [N, 2]. The other column is for the draw."""
+        return noise[:, 0] if self.randomized else torch.ones_like(noise[:, 0])
+
+
+class Fit(NamedTuple):
+    """All that calibration found, on the CPU. `shape` is the outputs' [K, D]."""
+
+    shape: tuple[int, int]
+    rule: Rule
+    base_alpha: float | None
+    thresholds: Thresholds
+    auxiliary_points: int
+    comparison: list[Contender]
+
+
+def fit(recipe: Recipe, data: Shards, auxiliary: Shards | None, random: torch.Generator) -> Fit:
+    """Calibrate on the data of all ranks. `random` is in the same state on each."""
+    count = data.shape[0]
+    if count > 1 and recipe.recalibrate and auxiliary is None:
+        data, auxiliary = _split(recipe, data, random)
+
+    comparison: list[Contender] = []
+    base_alpha, auxiliary_points = None, 0
+    if count == 1:
+        rule = fixed_rule(recipe.scorer, count, may_blend=False)
+    elif not recipe.recalibrate:
+        rule, base_alpha = _stable_rule(recipe, count)
+    elif auxiliary is None:
+        rule = fixed_rule(recipe.scorer, count, recipe.may_blend())
+    elif recipe.is_automatic:
+        rule, comparison, auxiliary_points = _automatic_rule(recipe, auxiliary, random)
+    else:
+        rule, auxiliary_points = _proxy_rule(recipe, auxiliary, random)
+
+    scores, choices, groups = data.collect(partial(_measure, recipe, rule), random)
+    check_calibration_size("the data", len(scores))
+    level = base_alpha or recipe.alpha
+    thresholds = group_thresholds(scores.double(), groups, level, choices)
+    _warn_if_short(recipe, thresholds, level, data.shape[1], is_recalibrated=choices is not None)
+    return Fit(data.shape, rule, base_alpha, thresholds, auxiliary_points, comparison)
+
+
+def _split(recipe: Recipe, data: Shards, random: torch.Generator) -> tuple[Shards, Shards | None]:
+    total = data.total()
+    size = min(_MOST_AUXILIARY, math.ceil(total * recipe.auxiliary_share), max(0, total - 1))
+    expected_misses = size * min(recipe.alpha, 1 - recipe.alpha)
+    if recipe.is_automatic and expected_misses < _LEAST_AUXILIARY_MISSES and size < _MOST_AUXILIARY:
+        return data, None
+    is_auxiliary = torch.zeros(total, dtype=torch.bool)
+    is_auxiliary[torch.randperm(total, generator=random)[:size]] = True
+    return data.where(~is_auxiliary), data.where(is_auxiliary)
+
+
+def _stable_rule(recipe: Recipe, count: int) -> tuple[Rule, float]:
+    selector = recipe.chooser
+    assert isinstance(selector, Selector)
+    allowed = recipe.alpha / 2 if recipe.vote else recipe.alpha  # A vote can miss twice as often.
+    return Rule("select", repr(selector)), selector.required_base_alpha(allowed, count)
+
+
+def _proxy_rule(recipe: Recipe, auxiliary: Shards, random: torch.Generator) -> tuple[Rule, int]:
+    def score(batch: Batch, noise: Tensor) -> tuple[Tensor]:
+        return (recipe.scorer.scores(batch.outputs, batch.targets, recipe.score_noise(noise)),)
+
+    (scores,) = auxiliary.collect(score, random)
+    name = repr(recipe.chooser) if isinstance(recipe.chooser, Selector) else name_of(recipe.chooser)
+    return Rule("select", name, parameters=proxy_thresholds(scores.double(), recipe.alpha)), len(
+        scores
+    )
+
+
+def _automatic_rule(
+    recipe: Recipe, auxiliary: Shards, random: torch.Generator
+) -> tuple[Rule, list[Contender], int]:
+    outputs, targets, noise = auxiliary.collect(
+        lambda batch, noise: (batch.outputs, batch.targets, recipe.score_noise(noise)), random
+    )
+    if len(outputs) < 2:
+        return fixed_rule(recipe.scorer, outputs.shape[1], recipe.may_blend()), [], len(outputs)
+    compare = partial(
+        best_rule, recipe.scorer, outputs, targets, noise, recipe.alpha, recipe.may_blend()
+    )
+    return *auxiliary.peers.decide(compare), len(outputs)
+
+
+def _measure(recipe: Recipe, rule: Rule, batch: Batch, noise: Tensor) -> tuple[Tensor | None, ...]:
+    """Return all that calibration keeps of a batch: scores, the rule's choices, and groups."""
+    scorer, outputs = rule.view(recipe.scorer, batch.outputs)
+    score_noise, choices = recipe.score_noise(noise), None
+    if rule.kind == "select" and rule.parameters is not None:
+        sizes = scorer.ranking_sizes(outputs, rule.parameters_for(outputs), score_noise)
+        choices = choose(recipe.chooser, sizes, None if recipe.vote else noise[:, 1])
+    groups = batch.targets if recipe.conditional == "class" else batch.groups
+    return scorer.scores(outputs, batch.targets, score_noise), choices, groups
+
+
+def _warn_if_short(
+    recipe: Recipe, thresholds: Thresholds, level: float, classes: int, is_recalibrated: bool
+) -> None:
+    short = (thresholds.ranks > thresholds.counts).nonzero()[:, 0]
+    unseen = classes - len(thresholds.groups) if recipe.conditional == "class" else 0
+    if not len(short) and not unseen and len(thresholds.groups):
+        return
+    count = int(thresholds.counts[short].min()) if len(short) and not unseen else 0
+    where = (
+        f" in a {recipe.conditional} ({len(short) + unseen} fall short)"
+        if recipe.conditional
+        else ""
+    )
+    needed = points_needed(level)
+    if is_recalibrated:  # The extra rank costs one miss, and ties between candidates can cost more.
+        needed, where = max(2 * needed + 1, count + 1), f"{where}, not counting auxiliary ones,"
+    warn_too_few(count, needed, level, where)

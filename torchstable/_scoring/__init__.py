@@ -1,0 +1,1 @@
+"""Turn the outputs of K models into scores, set sizes and sets."""
