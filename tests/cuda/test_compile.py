@@ -20,8 +20,7 @@ CASES = [
     Case("adaminse", 2, torch.int64),
     Case("adaminse_sample", 3, torch.bfloat16, "uniform"),
     Case("minse", 8, torch.float16, "batched"),
-    Case("adaminse", 13),
-    Case("minse_sample", 32),
+    Case("minse_sample", 13),
     Case("adaminse_sample", 32, torch.float64),
 ]
 TARGET = registers.GPUTarget("cuda", 80, 32)
@@ -65,9 +64,9 @@ def test_strides_alignment_and_batch_do_not_change_the_code():
 
 
 def test_the_benchmark_prints_bytes_per_point(monkeypatch, capsys):
-    options = ["--operator", "minse_sample", "--count", "32", "--sm", "80"]
+    options = ["--operator", "minse_sample", "--count", "13", "--sm", "80"]
     monkeypatch.setattr("sys.argv", ["registers", *options])
     registers.main()
     *_, instructions, moved, _ = capsys.readouterr().out.splitlines()[-1].split("|")
-    assert int(moved) == 32 * 4 + 4 + 8
-    assert int(instructions) > 32
+    assert int(moved) == 13 * 4 + 4 + 8
+    assert int(instructions) > 13

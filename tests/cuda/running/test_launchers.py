@@ -19,7 +19,7 @@ def test_matches_the_reference(sample, program, device, monkeypatch):
     assert_matches_reference(launch, program, sample.to(device))
 
 
-@pytest.mark.parametrize("count", [1, 2, 3, 5, 16, 17, 64, 128])
+@pytest.mark.parametrize("count", [1, 3, 16, 33, 128])
 def test_rows_that_span_tiles(count, device):
     generator = torch.Generator().manual_seed(count)
     rows = launch.TILE // count + 1

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchstable._kernels import reference
 from torchstable._kernels.cuda.probe import Variant, agrees_with_reference
 
-# Past four sizes a lane, the code that Triton makes for a gather grows with their square.
+# Triton's code for a gather grows steeply with the width: at 1,024 it fails to compile.
 MAX_COUNT = 128
 
 _lock = threading.Lock()
