@@ -43,7 +43,7 @@ def intervals(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw each point's interval at its `x` [N], in the colour of the candidate that it came from."""
+    """Draw each point's interval at its `x` [N], coloured by the candidate that it came from."""
     bounds = as_tensor("selected", selected.intervals).detach().cpu().double()
     places, index = one_per_point("x", x, bounds).double().numpy(), selected.index.cpu().numpy()
     ax = ax or _new_axes()

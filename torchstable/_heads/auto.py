@@ -15,11 +15,14 @@ from torchstable._selectors import Smallest
 _FOLDS = 4
 _BAND = 2.5  # Sizes are averaged over levels within this many standard errors of alpha.
 _LEVELS = 5
-_EVIDENCE = 1.5  # A rival must lead by this many standard errors.
+_LEAST_MISSES = 5  # Rules are compared at a level where at least this many points are missed.
+# How many standard errors a rival must lead by. The best single candidate is itself a noisy pick,
+# so it gets less benefit of the doubt.
+_EVIDENCE_OVER_BLEND, _EVIDENCE_OVER_SINGLE = 2.0, 0.5
 
 
 class Contender(NamedTuple):
-    """A rule's mean size on the auxiliary points, and the standard error of its gap to the usual."""
+    """A rule's mean size on the auxiliary points, and the standard error of its lead."""
 
     rule: str
     size: float
@@ -72,13 +75,14 @@ def best_rule(
         learned = Rule("blend", "learned blend", count, gates[-1])
         for rule, gate in ((usual, usual.parameters_for(outputs)), (learned, gates[fold])):
             trials.append(judge.blend_trial(rule, scorer, scorer.blend(outputs, gate)))
-        default = trials[-2]
+        default, evidence = trials[-1], _EVIDENCE_OVER_BLEND
     else:
-        default = min(trials, key=lambda trial: trial.size)
+        default = min(trials[:count], key=lambda trial: trial.size)
+        evidence = _EVIDENCE_OVER_SINGLE
 
     errors = [_standard_error(trial.influence - default.influence) for trial in trials]
     pessimistic = [
-        trial.size * math.exp(_EVIDENCE * error)
+        trial.size * math.exp(evidence * error)
         for trial, error in zip(trials, errors, strict=True)
     ]
     best = min(range(len(trials)), key=lambda i: (pessimistic[i], trials[i] is not default))
@@ -105,6 +109,7 @@ class _Judge:
     def __init__(self, targets: Tensor, noise: Tensor, alpha: float) -> None:
         self.targets, self.noise = targets, noise
         points = len(targets)
+        alpha = max(alpha, min(0.5, _LEAST_MISSES / points))
         reach = min(_BAND * math.sqrt(alpha * (1 - alpha) / points), 0.75 * min(alpha, 1 - alpha))
         levels = torch.linspace(1 - alpha - reach, 1 - alpha + reach, _LEVELS, dtype=torch.float64)
         self.width = 2 * reach

@@ -114,7 +114,7 @@ class Head(Stateful, Generic[S]):
     # What each task defines.
 
     def _stack(self, outputs: Outputs, only: int | None = None) -> Tensor:
-        """Return checked outputs [N, K, D]. They may be those of `only` one candidate."""
+        """Return checked outputs [N, K, D], which may be those of `only` one candidate."""
         raise NotImplementedError
 
     def _check_targets(self, targets: TensorLike, outputs: Tensor) -> Tensor:

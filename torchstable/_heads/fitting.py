@@ -17,7 +17,8 @@ from torchstable._scoring.base import Scorer, name_of
 from torchstable._selectors import Selector
 
 _MOST_AUXILIARY = 4096  # More would barely improve the rule, and "auto" holds them in memory.
-_LEAST_AUXILIARY_MISSES = 5  # With fewer expected misses, a comparison of rules is noise.
+# "auto" splits only if it gets this many auxiliary points, and this many misses to calibrate on.
+_LEAST_AUXILIARY, _LEAST_MISSES = 20, 5
 
 
 class Recipe(NamedTuple):
@@ -83,8 +84,8 @@ def fit(recipe: Recipe, data: Shards, auxiliary: Shards | None, random: torch.Ge
 def _split(recipe: Recipe, data: Shards, random: torch.Generator) -> tuple[Shards, Shards | None]:
     total = data.total()
     size = min(_MOST_AUXILIARY, math.ceil(total * recipe.auxiliary_share), max(0, total - 1))
-    expected_misses = size * min(recipe.alpha, 1 - recipe.alpha)
-    if recipe.is_automatic and expected_misses < _LEAST_AUXILIARY_MISSES and size < _MOST_AUXILIARY:
+    is_too_few = size < _LEAST_AUXILIARY or (total - size) * recipe.alpha < _LEAST_MISSES
+    if recipe.is_automatic and is_too_few:
         return data, None
     is_auxiliary = torch.zeros(total, dtype=torch.bool)
     is_auxiliary[torch.randperm(total, generator=random)[:size]] = True

@@ -143,6 +143,7 @@ def _widen(part: Tensor, columns: int, width: int) -> Tensor:
     rows = part[:, None] if part.ndim == 1 else part
     if rows.ndim != 2 or rows.shape[1] != columns:
         raise ValueError(
-            f"predictions must have shape [N, {columns}] for a model with this score, got {list(part.shape)}"
+            f"predictions must have shape [N, {columns}] for a model with this score, "
+            f"got {list(part.shape)}"
         )
     return torch.nn.functional.pad(rows, (0, width - columns))
