@@ -132,6 +132,12 @@ def test_the_problem_is_built_once_and_gets_the_arguments(monkeypatch):
     assert calls == [{"device": "cuda"}] * 2
 
 
+def test_a_setting_of_another_solver_is_an_error():
+    layer = build("minse", 2, 0.5, solver="cvxpylayers", solver_args={"eps": 1e-9})
+    with pytest.raises(ValueError, match="'eps', which is not a setting of Clarabel"):
+        layer([1.0, 2.0])
+
+
 def test_arguments_of_the_backward_pass_do_not_break_inference():
     options = {"solver": "cvxpylayers", "solver_args": {"mode": "lsqr", "n_jobs_backward": 1}}
     layer, sizes = build("minse", 4, 0.5, learn_prior=True, **options), torch.rand(2, 4)

@@ -179,6 +179,21 @@ def test_a_trained_layer_keeps_coverage_where_the_smallest_set_loses_it(smoothin
         assert (coverage > 0.9 - margin(0.1, trials)) == is_valid
 
 
+@pytest.mark.parametrize("recalibrate", [False, True])
+def test_a_head_keeps_the_layer_as_it_was_trained(recalibrate):
+    layer = MinSELayer(4, eta=LOG2, smoothing=0.5, learn_prior=True)
+    push_the_prior_to_the_first(layer)
+    targets = torch.randn(8000)
+    predictions = targets[:, None] + torch.randn(8000, 4) * torch.tensor([1.0, 2.0, 3.0, 4.0])
+    head = ts.ConformalRegressor(0.1, selector=layer, recalibrate=recalibrate)
+    head.calibrate(predictions[:4000], targets[:4000])
+    layer.prior_logits.data[0] = -9.0
+    intervals, index = head(predictions[4000:])
+    assert (index == 0).float().mean() > 0.85
+    is_covered = (intervals[:, 0] <= targets[4000:]) & (targets[4000:] <= intervals[:, 1])
+    assert is_covered.float().mean() > 0.9 - margin(0.1, 1500)
+
+
 @each_program
 @each_solver
 @low_priors

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import clarabel  # type: ignore[import-untyped]
 import cvxpy as cp
 import diffcp
 import torch
@@ -28,8 +29,8 @@ class CvxpySolver:
     """One layer's problem, compiled at its first use."""
 
     def __init__(self, backend: Any, solver_args: dict[str, Any]) -> None:
-        self._backend, self._solver_args = backend, solver_args
-        self._is_diffcp = backend is None or backend == "DIFFCP"
+        self._backend, self._is_diffcp = backend, backend is None or backend == "DIFFCP"
+        self._solver_args = _with_defaults(solver_args) if self._is_diffcp else solver_args
         self._layers: dict[tuple[float, ...], CvxpyLayer] = {}
 
     def solve(self, sizes: Tensor, prior: Tensor, program: Program) -> Tensor:
@@ -71,14 +72,22 @@ class CvxpySolver:
         return False
 
     def _arguments(self, needs_grad: bool) -> dict[str, Any]:
-        if not self._is_diffcp:
-            return dict(self._solver_args)
-        arguments = _DIFFCP | self._solver_args
-        if str(arguments["solve_method"]).lower() == "clarabel":
-            arguments = _CLARABEL | arguments
-        if needs_grad and torch.is_grad_enabled():
-            return arguments
-        return {name: value for name, value in arguments.items() if name not in _BACKWARD_ONLY}
+        is_inference = self._is_diffcp and not (needs_grad and torch.is_grad_enabled())
+        unused = _BACKWARD_ONLY if is_inference else ()
+        return {name: value for name, value in self._solver_args.items() if name not in unused}
+
+
+def _with_defaults(solver_args: dict[str, Any]) -> dict[str, Any]:
+    arguments = _DIFFCP | solver_args
+    if arguments["solve_method"] not in ("Clarabel", "CLARABEL"):
+        return arguments
+    for name in solver_args:
+        if not (name in (*_DIFFCP, *_BACKWARD_ONLY) or hasattr(clarabel.DefaultSettings(), name)):
+            raise ValueError(
+                f"solver_args has {name!r}, which is not a setting of Clarabel: remove it, or "
+                "choose another solver with 'solve_method': 'SCS'"
+            )
+    return _CLARABEL | arguments
 
 
 def _is_adaptive(program: Program) -> bool:

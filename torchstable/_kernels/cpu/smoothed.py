@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstable._kernels.conventions import largest_safe
 from torchstable._kernels.cpu.jit import kernel
 from torchstable._kernels.cpu.memory import Array, allocate, contiguous, view
-from torchstable._kernels.cpu.smoothed_solve import solve
+from torchstable._kernels.cpu.smoothed_solve import scratch, solve
 from torchstable._kernels.cpu.threads import for_row_ranges
 from torchstable._kernels.smoothed_conventions import (
     CAPPED,
@@ -41,7 +41,15 @@ def smoothed_solution(
     def work(part: slice) -> None:
         keys = contiguous(all_sizes[part], real)
         orders = np.argsort(keys) if count > _MOST_PAIRWISE else _NO_ORDERS
-        solve(keys, _prior_part(weights, part), orders, program, *limits, output[part])
+        solve(
+            keys,
+            _prior_part(weights, part),
+            orders,
+            program,
+            *limits,
+            *scratch(count),
+            output[part],
+        )
 
     for_row_ranges(work, rows, _SOLVE_COST * count)
     return solution

@@ -27,11 +27,12 @@ def solve(
     program: Program,
     bound: float,
     tolerance: float,
+    table: Array,
+    order: Array,
     solution: Array,
 ) -> None:
     """Fill `solution`. A prior of one row is shared, and rows with no `orders` are sorted here."""
     rows, count = sizes.shape
-    table, order = np.zeros((6, count)), np.empty(count, np.int64)
     for row in range(rows):
         for i in range(count):
             size = np.float64(sizes[row, i])
@@ -48,6 +49,15 @@ def solve(
             scale = _best_scale(table, program)
             _, _, lower, upper = _evaluate(table, program, scale)
         _write(table, order, program, scale, lower, upper, tolerance, solution, row)
+
+
+# Counting references to the scratch arrays costs atomic operations in every row.
+solve.targetoptions["_nrt"] = False
+
+
+def scratch(count: int) -> tuple[Array, Array]:
+    """Return the `table` and `order` that one call of `solve` works in."""
+    return np.zeros((6, count)), np.empty(count, np.int64)
 
 
 @inline
