@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from torchstable._kernels.cpu import simd
-from torchstable._kernels.cpu.jit import inline
+from torchstable._kernels.cpu.jit import allocator, inline
 from torchstable._kernels.cpu.memory import Array
 from torchstable._kernels.cpu.vector import I32, Emitter, Vector, typed
 
@@ -21,12 +21,18 @@ _TILE = 4
 _CACHE_LINE = 64
 
 
-@inline
-def new_block(count: int, dtype: Any) -> Array:
-    """Return a zeroed block on whole cache lines, with room behind it for one tile."""
-    room = np.zeros((count + _TILE + 1) * LANES, dtype)
+@allocator
+def aligned_zeros(size: int, dtype: Any) -> Array:
+    """Return zeros that start on a cache line."""
+    room = np.zeros(size + _CACHE_LINE, dtype)
     skip = -np.int64(room.ctypes.data) % _CACHE_LINE // room.itemsize
-    return room[skip : skip + count * LANES].reshape((count, LANES))
+    return room[skip : skip + size]
+
+
+@allocator
+def new_block(count: int, dtype: Any) -> Array:
+    """Return a zeroed block, with room behind it for one tile."""
+    return aligned_zeros((count + _TILE) * LANES, dtype)[: count * LANES].reshape((count, LANES))
 
 
 @inline

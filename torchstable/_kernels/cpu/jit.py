@@ -15,11 +15,21 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a part of a kernel. LLVM inlines it, so that vectors stay in registers."""
+    """Compile a part of a kernel. LLVM inlines it, so that vectors stay in registers.
+
+    It counts no references, whose atomic updates would cost more than a short row does. So it can
+    neither allocate nor return an array.
+    """
     return numba.njit(
         function,
         error_model="numpy",
         forceinline=True,
         no_cpython_wrapper=True,
         no_cfunc_wrapper=True,
+        _nrt=False,
     )
+
+
+def allocator(function: Callable[..., Any]) -> Any:
+    """Compile a part of a kernel that returns a new array."""
+    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)

@@ -8,10 +8,11 @@ from numba import types
 from numba.extending import overload
 
 from torchstable._kernels.cpu import simd
-from torchstable._kernels.cpu.jit import inline
+from torchstable._kernels.cpu.blocks import aligned_zeros
+from torchstable._kernels.cpu.jit import allocator, inline
 from torchstable._kernels.cpu.memory import Array
 
-LANES = 16
+LANES = 64  # Several registers at once hide the long chain of dependent steps in exp.
 _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06  # The first is exact in float32.
 _LOG2_E = 1 / math.log(2)
 
@@ -43,10 +44,10 @@ def _exp_of_negative(vector: Any) -> Any:
     return exp
 
 
-@inline
+@allocator
 def new_row(outputs: Array) -> Array:
     """Return room for one row of classes, in whole vectors."""
-    return np.zeros(outputs.shape[2] + 2 * LANES, outputs.dtype)
+    return aligned_zeros(outputs.shape[2] + 2 * LANES, outputs.dtype)
 
 
 @inline
@@ -57,7 +58,8 @@ def weigh(outputs: Array, point: int, candidate: int, from_logits: bool, weights
     has_nan = tops != tops
     for start in range(0, classes, LANES):
         values = _read(outputs, point, candidate, start, -np.inf)
-        simd.prefetch(outputs, (point, candidate, start + max(classes, 512)))
+        for line in range(0, LANES, 16):
+            simd.prefetch(outputs, (point, candidate, start + line + max(classes, 512)))
         tops, has_nan = max(values, tops), has_nan | (values != values)
     top = simd.highest(tops)
     if simd.count(has_nan):
