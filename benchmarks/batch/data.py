@@ -97,7 +97,7 @@ def load_cifar(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return the networks' logits [N, K, C] and the labels [N]."""
     path = folder / CIFAR_FILE
     if not path.exists():
-        raise MissingDataError(f"{path} does not exist; docs/experiments.md says how to build it")
+        raise MissingDataError(f"{path} does not exist; docs/experiments.md describes it")
     if not zipfile.is_zipfile(path):
         raise DataError(f"{path} is not an .npz archive, or is cut short")
     try:
