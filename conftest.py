@@ -1,5 +1,6 @@
 """Settings that the tests and the docstring examples share."""
 
+import importlib.util
 import math
 
 import pytest
@@ -7,6 +8,9 @@ import torch
 from hypothesis import settings
 
 import torchstable as ts
+
+if importlib.util.find_spec("triton") is None:
+    collect_ignore_glob = ["torchstable/_kernels/cuda/*"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -68,7 +68,7 @@ def check_intervals(intervals: TensorLike) -> Tensor:
 def label_counts(masks: Tensor) -> Tensor:
     """Return the sizes of sets [..., C] as float32."""
     # `sum` first copies its input to the wider type, so it gets a chunk at a time.
-    rows = masks.reshape(masks.shape[:-1].numel(), masks.shape[-1])
+    rows = torch.atleast_2d(masks).flatten(0, -2)
     return in_chunks(lambda part: part.sum(-1, dtype=torch.float32), rows).view(masks.shape[:-1])
 
 

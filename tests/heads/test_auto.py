@@ -1,0 +1,74 @@
+"""`selector="auto"` finds the rule that suits the data."""
+
+import pytest
+import torch
+
+import torchstable as ts
+from tests.heads.data import classification, regression, seeded
+
+
+def calibrated(outputs, targets, score="scaled", **options):
+    head = ts.ConformalRegressor(0.1, score=score, **options)
+    return head.calibrate(outputs[:2000], targets[:2000], generator=seeded())
+
+
+def size(head, outputs):
+    return ts.metrics.mean_size(head(outputs[2000:]))
+
+
+@pytest.mark.parametrize("score", ["absolute", "scaled", "cqr"])
+def test_a_blend_of_independent_models_beats_each_and_is_candidate_k(score):
+    outputs, targets = regression(4000, score)
+    head = calibrated(outputs, targets, score)
+    assert "blend" in head.summary().rule
+    assert (head(outputs).index == 3).all()
+    alone = [size(calibrated(outputs[:, [k]], targets, score), outputs[:, [k]]) for k in range(3)]
+    assert size(head, outputs) < 0.8 * min(alone)
+
+
+@pytest.mark.parametrize("blend", [True, False])
+def test_useless_models_do_no_harm(blend):
+    outputs, targets = regression(4000, "absolute")
+    outputs[:, [0, 2]] += 50 * torch.randn(4000, 2)
+    alone = size(calibrated(outputs[:, [1]], targets, "absolute"), outputs[:, [1]])
+    assert size(calibrated(outputs, targets, "absolute", blend=blend), outputs) < 1.06 * alone
+
+
+def test_without_blending_specialists_are_chosen_point_by_point():
+    targets, is_left = torch.randn(4000), torch.rand(4000, 1) < 0.5
+    scales = torch.where(is_left, torch.tensor([0.1, 2.0]), torch.tensor([2.0, 0.1]))
+    outputs = torch.stack([targets[:, None] + scales * torch.randn(4000, 2), scales], -1)
+    head = calibrated(outputs, targets, blend=False)
+    summary = head.summary()
+    assert (summary.rule, summary.route) == ("smallest", "recalibration")
+    assert [row.rule for row in summary.comparison] == ["candidate 0", "candidate 1", "smallest"]
+    assert torch.equal(head(outputs).index == 0, is_left[:, 0])
+
+
+@pytest.mark.parametrize(("points", "auxiliary"), [(60, 0), (400, 100), (20_000, 4096)])
+def test_calibration_gets_the_larger_share_or_all(points, auxiliary):
+    summary = ts.ConformalClassifier(0.1).calibrate(*classification(points)).summary()
+    assert (summary.calibration_points, summary.auxiliary_points) == (points - auxiliary, auxiliary)
+
+
+def test_the_rule_depends_on_the_auxiliary_points_alone():
+    auxiliary = classification(200, seed=9)
+    first, second = (
+        ts.ConformalClassifier(0.1).calibrate(*classification(300, seed=seed), auxiliary=auxiliary)
+        for seed in range(2)
+    )
+    assert torch.equal(first.rule_parameters, second.rule_parameters)
+    assert first.summary().comparison == second.summary().comparison
+    assert not torch.equal(first.thresholds, second.thresholds)
+
+
+def test_repr_and_summary_state_the_guarantee():
+    head = ts.ConformalClassifier(0.1, recalibrate=False)
+    assert "not calibrated" in repr(head)
+    head.calibrate(*classification(123))
+    for text in (repr(head), str(head.summary())):
+        for fact in ("at least 90%", "stability", "each candidate: 0.05", "123 calibration"):
+            assert fact in text
+    assert "* learned blend" in str(
+        ts.ConformalClassifier(0.1).calibrate(*classification(400)).summary()
+    )

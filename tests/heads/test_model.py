@@ -1,0 +1,85 @@
+"""The wrapper of K modules, calibrated from a loader."""
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchstable as ts
+from tests.heads.data import classification, regression, seeded
+
+LOGITS, LABELS = classification(400)
+
+
+class Column(nn.Module):
+    """Stands for model k, and records how it is called."""
+
+    def __init__(self, k):
+        super().__init__()
+        self.k, self.dropout, self.calls = k, nn.Dropout(), []
+
+    def forward(self, inputs):
+        self.calls.append((len(inputs), self.training, torch.is_grad_enabled()))
+        return self.dropout(inputs[:, self.k])
+
+
+def wrapped(head):
+    return ts.ConformalModel([Column(k) for k in range(3)], head)
+
+
+def loader(*tensors, **options):
+    return DataLoader(TensorDataset(*tensors), batch_size=32, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"selector": ts.MinSE(0.5)}, {"recalibrate": False}])
+def test_a_loader_gives_the_same_head_as_tensors(options):
+    model = wrapped(ts.ConformalClassifier(0.1, score="aps", **options))
+    model.calibrate(loader(LOGITS, LABELS), generator=seeded(), progress=False)
+    head = ts.ConformalClassifier(0.1, score="aps", **options).calibrate(
+        LOGITS, LABELS, generator=seeded()
+    )
+    assert model.head.summary() == head.summary()
+    assert torch.equal(
+        model.eval()(LOGITS, generator=seeded()).sets, head(LOGITS, generator=seeded()).sets
+    )
+
+
+def test_models_run_once_a_point_in_eval_mode_and_get_their_modes_back(capsys):
+    model = wrapped(ts.ConformalClassifier(0.1))
+    model.models[1].dropout.eval()
+    model.calibrate(loader(LOGITS, LABELS, shuffle=True))
+    counts, training, with_gradients = zip(*model.models[0].calls, strict=True)
+    assert sum(counts) == 400 + 32  # The first batch also runs ahead, for its shape.
+    assert not any(training + with_gradients)
+    assert [each.dropout.training for each in model.models] == [True, False, True]
+    assert "Calibrating" in capsys.readouterr().err
+
+
+def test_a_failure_names_the_batch_and_restores_the_modes():
+    model, labels = wrapped(ts.ConformalClassifier(0.1, recalibrate=False)), LABELS.clone()
+    labels[70] = 6
+    with pytest.raises(ValueError, match=r"in batch 2.*got 6 in row 6"):
+        model.calibrate(loader(LOGITS, labels), progress=False)
+    assert model.models[0].training
+
+
+def test_a_stream_needs_auxiliary_data_to_recalibrate():
+    model = wrapped(ts.ConformalClassifier(0.1))
+    batches = list(loader(LOGITS, LABELS))
+    with pytest.raises(ValueError, match="auxiliary=another_loader"):
+        model.calibrate(iter(batches), progress=False)
+    model.calibrate(iter(batches[3:]), auxiliary=iter(batches[:3]), progress=False)
+    summary = model.head.summary()
+    assert (summary.calibration_points, summary.auxiliary_points) == (304, 96)
+
+
+def test_only_the_winning_model_runs():
+    outputs, targets = regression(400, "absolute")
+    outputs[:, :2] += 9
+    groups = torch.arange(400) % 2
+    model = wrapped(ts.ConformalRegressor(0.1, blend=False, conditional="group"))
+    model.calibrate(loader(outputs, targets, groups), progress=False).eval()
+    for each in model.models:
+        each.calls.clear()
+    assert (model(outputs, groups=groups).index == 2).all()
+    assert [len(each.calls) for each in model.models] == [0, 0, 1]

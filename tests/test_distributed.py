@@ -1,0 +1,107 @@
+"""Two gloo processes on loopback end with what one process gets from the joined data."""
+
+import datetime
+import os
+import socket
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchstable as ts
+from tests.heads.data import classification, regression, seeded
+
+POINTS = 400
+CUTS = (130, 0, POINTS)  # Uneven shards, then each rank empty in turn.
+HEADS = [
+    lambda: ts.ConformalClassifier(0.1, score="aps"),
+    lambda: ts.ConformalClassifier(0.1, score="saps", selector=ts.MinSE(0.5), conditional="group"),
+    lambda: ts.ConformalClassifier(0.3, recalibrate=False, conditional="class"),
+    lambda: ts.ConformalRegressor(0.1, score="scaled", selector=ts.MinSE(0.3), vote=True),
+]
+
+
+def assert_same_head(actual, expected):
+    torch.testing.assert_close(actual.state_dict(), expected.state_dict(), atol=0, rtol=0)
+
+
+def check_heads(rank, mine, world):
+    for build in HEADS:
+        together, alone = build(), build()
+        outputs, targets = (
+            classification if isinstance(alone, ts.ConformalClassifier) else regression
+        )(POINTS)
+        groups = torch.arange(POINTS) % 2 if "'group'" in repr(alone) else None
+        alone.calibrate(outputs, targets, groups=groups, generator=seeded())
+        together.calibrate(
+            outputs[mine],
+            targets[mine],
+            groups=None if groups is None else groups[mine],
+            generator=seeded(rank),  # Only the first rank's counts.
+            process_group=world,
+        )
+        assert_same_head(together, alone)
+
+
+def check_loaders(mine, world):
+    logits, labels = classification(POINTS, count=1)
+    models = [torch.nn.Identity(), torch.nn.ReLU()]
+    together, alone = (ts.ConformalModel(models, HEADS[0]()) for _ in range(2))
+    for model, rows, group in ((together, mine, world), (alone, slice(None), None)):
+        loader = DataLoader(TensorDataset(logits[rows, 0], labels[rows]), batch_size=64)
+        model.calibrate(loader, generator=seeded(), process_group=group, progress=False)
+    assert_same_head(together.head, alone.head)
+
+
+def check_metrics(mine, world):
+    logits, labels = classification(POINTS)
+    sets = logits[:, 0] > 0
+    for metric, arguments in [
+        (ts.metrics.coverage, (sets, labels)),
+        (ts.metrics.coverage_by_group, (sets, labels, labels)),
+        (ts.metrics.coverage_by_size, (sets, labels)),
+        (ts.metrics.mean_size, (sets,)),
+        (lambda index, **options: ts.metrics.selection_shares(index, 6, **options), (labels,)),
+    ]:
+        assert metric(*(part[mine] for part in arguments), process_group=world) == metric(
+            *arguments
+        )
+
+
+def check_failures(rank, world):
+    logits, labels = classification(POINTS)
+    for alpha, data, message in [
+        (0.1, (logits, labels + rank), "labels must be whole numbers"),
+        (0.1, (logits[:, rank:], labels), "the same shape"),
+        (0.1 + 0.1 * rank, (logits, labels), "the same head"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ts.ConformalClassifier(alpha).calibrate(*data, process_group=world)
+    late = ts.ConformalClassifier(0.1, selector=lambda sizes: sizes.argmin(-1) - rank)
+    with pytest.raises(ValueError, match="selector must return indices"):
+        late.calibrate(logits, labels, process_group=world)
+    with pytest.raises(ValueError, match="labels must"):
+        ts.metrics.coverage(logits[:, 0] > 0, labels + rank, process_group=world)
+
+
+def run(rank, store):
+    os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)  # The loopback interface.
+    torch.set_num_threads(1)
+    patience = datetime.timedelta(minutes=4)
+    dist.init_process_group("gloo", store, patience, world_size=2, rank=rank)
+    world = dist.group.WORLD
+    check_failures(rank, world)
+    for cut in CUTS:
+        mine = slice(cut, None) if rank else slice(cut)
+        check_heads(rank, mine, world)
+        check_loaders(mine, world)
+        check_metrics(mine, world)
+    dist.destroy_process_group()
+
+
+def test_two_ranks(tmp_path):
+    processes = torch.multiprocessing.spawn(run, ((tmp_path / "store").as_uri(),), 2, join=False)
+    while not processes.join():
+        pass
+    assert [process.exitcode for process in processes.processes] == [0, 0]
