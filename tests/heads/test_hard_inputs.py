@@ -279,3 +279,11 @@ def test_an_unseen_group_or_class_gets_everything(options):
     with pytest.warns(UserWarning, match="in a class"):
         head = classifier(labels=LABELS % 2, conditional="class", **options)
     assert sets_of(head)[:, 2:].all()
+
+
+def test_a_head_pays_for_adaminses_small_prior_and_so_does_not_warn():
+    head = classifier(
+        *classification(300, count=25), selector=ts.AdaMinSE(0.1, 0.05), recalibrate=False
+    )
+    assert head.summary().candidate_alpha == pytest.approx((0.045, 0.045))
+    assert sets_of(head, classification(9, count=25)[0]).shape == (9, 6)

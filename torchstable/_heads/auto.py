@@ -82,8 +82,7 @@ def best_rule(
 
     errors = [_standard_error(trial.influence - default.influence) for trial in trials]
     pessimistic = [
-        trial.size * math.exp(evidence * error)
-        for trial, error in zip(trials, errors, strict=True)
+        trial.size * math.exp(evidence * error) for trial, error in zip(trials, errors, strict=True)
     ]
     best = min(range(len(trials)), key=lambda i: (pessimistic[i], trials[i] is not default))
     comparison = [

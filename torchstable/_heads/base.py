@@ -276,7 +276,9 @@ def _chooser(selector: str | Chooser, recalibrate: bool) -> Chooser:
             f"selector {name_of(selector)} states no stability, so it needs recalibrate=True"
         )
     if isinstance(selector, nn.Module):  # Training the original further must not reach the head.
-        return copy.deepcopy(selector).requires_grad_(False).eval()
+        selector = copy.deepcopy(selector).requires_grad_(False).eval()
+    if isinstance(selector, Selector):
+        selector._stop_warning()
     return selector
 
 

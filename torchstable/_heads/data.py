@@ -1,6 +1,6 @@
 """Calibration data as a stream of batches, from tensors or from a loader."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchstable._checks import TensorLike, one_per_point
 
-Outputs = TensorLike | Sequence[TensorLike]
+Outputs = TensorLike  # Stacked, or a list or tuple of K.
 
 _BATCH_ELEMENTS = 2**22
 

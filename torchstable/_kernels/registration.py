@@ -45,7 +45,7 @@ class Operator:
 
 
 def _is_unobserved(arguments: tuple[Any, ...]) -> bool:
-    if not is_eager() or torch.autograd._profiler_enabled():
+    if not is_eager() or torch._C._autograd._profiler_enabled():
         return False
     for value in arguments:
         if isinstance(value, Tensor) and (

@@ -33,6 +33,9 @@ class Selector(StabilityGuarantee, Stateful):
     def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
         return draw_from(self(sizes).detach(), noise)
 
+    def _stop_warning(self) -> None:
+        """Say no more about the bound: a head works from the true one, or from none."""
+
 
 def draw_from(probabilities: Tensor, noise: Tensor) -> Tensor:
     """Invert each row's distribution at `noise`, never at an index of probability 0."""

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchstable._checks import TensorLike, check_number, check_positive, check_sizes
 from torchstable._kernels.conventions import largest_safe, probability_dtype, rank_keys
 from torchstable._kernels.noisy_minimum import laplace
-from torchstable._selectors.base import Selector
+from torchstable._kernels.reference.chunks import in_chunks
+from torchstable._selectors.base import Selector, draw_from
 from torchstable._stability import Stability, scale_of
 
 _MAX_LAPLACE_CANDIDATES = 2**14
@@ -28,9 +29,26 @@ class _Mechanism(Selector):
     def _settings(self) -> dict[str, Any]:
         return {"eta": self.eta, "max_size": self.max_size}
 
-    def _handicaps(self, sizes: TensorLike) -> Tensor:
-        """Return eta times each unit size's lead over the row's smallest."""
+    def forward(self, sizes: TensorLike) -> Tensor:
         sizes = check_sizes(sizes)
+        rows = sizes.reshape(-1, sizes.shape[-1])
+        # Every chunk's backward pass would fill a gradient as large as the whole.
+        chances = self._solve(rows) if rows.requires_grad else in_chunks(self._solve, rows)
+        return chances.reshape(sizes.shape)
+
+    def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
+        rows = sizes.detach().reshape(-1, sizes.shape[-1])
+        index = in_chunks(
+            lambda rows, noise: draw_from(self._solve(rows), noise), rows, noise.reshape(-1)
+        )
+        return index.reshape(noise.shape)
+
+    def _solve(self, rows: Tensor) -> Tensor:
+        """Return the probabilities for sizes [N, K]."""
+        raise NotImplementedError
+
+    def _handicaps(self, sizes: Tensor) -> Tensor:
+        """Return eta times each unit size's lead over the row's smallest."""
         dtype = probability_dtype(sizes)
         keys = rank_keys(sizes)
         if self.max_size is None:
@@ -62,8 +80,8 @@ class Exponential(_Mechanism):
     tensor([0.7500, 0.2500])
     """
 
-    def forward(self, sizes: TensorLike) -> Tensor:
-        return (-self._handicaps(sizes)).softmax(-1)
+    def _solve(self, rows: Tensor) -> Tensor:
+        return (-self._handicaps(rows)).softmax(-1)
 
 
 class Laplace(_Mechanism):
@@ -76,12 +94,11 @@ class Laplace(_Mechanism):
     tensor([0.7241, 0.2759])
     """
 
-    def forward(self, sizes: TensorLike) -> Tensor:
-        handicaps = self._handicaps(sizes)
-        count = handicaps.shape[-1]
+    def _solve(self, rows: Tensor) -> Tensor:
+        count = rows.shape[-1]
         if count > _MAX_LAPLACE_CANDIDATES:
             raise ValueError(
                 f"sizes has {count:,} candidates, and Laplace takes at most "
                 f"{_MAX_LAPLACE_CANDIDATES:,}: use MinSE or Exponential"
             )
-        return laplace(handicaps.reshape(-1, count)).reshape(handicaps.shape)
+        return laplace(self._handicaps(rows))

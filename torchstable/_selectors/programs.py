@@ -115,6 +115,9 @@ class AdaMinSE(_PriorSelector):
             self._warn_once(1 / sizes.shape[-1])  # A uniform prior is known only with K.
         return selection.over_rows(operator, sizes, prior, *noise, self.alpha, self.base_alpha)
 
+    def _stop_warning(self) -> None:
+        self._has_warned = True
+
     def _warn_once(self, lowest_prior: float) -> None:
         if not self._has_warned and warn_if_above_alpha(self.alpha, self.base_alpha, lowest_prior):
             self._has_warned = True

@@ -1,6 +1,7 @@
 """Replace the draw by a weighted majority vote."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -76,7 +77,7 @@ def vote_intervals(intervals: TensorLike, probabilities: TensorLike) -> Interval
     weights, half = weights_and_half(probabilities, intervals)
     count = intervals.shape[-2]
     pieces = in_chunks(
-        lambda *rows: _sweep(*rows, half),
+        partial(_sweep, half=half),
         intervals.reshape(-1, count, 2),
         weights.reshape(-1, count),
     ).view(intervals.shape)

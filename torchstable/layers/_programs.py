@@ -183,6 +183,9 @@ class AdaMinSELayer(SelectionLayer):
         elif prior is not None and prior.numel() and is_readable(prior):
             self._warn_once(float(prior.detach().amin()), is_own)
 
+    def _stop_warning(self) -> None:
+        self._warned_about.add(True)
+
     def _warn_once(self, lowest_prior: float, is_own: bool) -> None:
         excess = adaminse_stability(self.alpha, self.base_alpha, lowest_prior).tau
         if excess > 1e-6 * self.alpha:

@@ -38,7 +38,7 @@ def cut_ranks(row: Any, weights: Array, classes: int, pool: Array, threshold: fl
     """
     _, unit, top, _ = row
     if score(row, 1, top, 0.0) > threshold:  # A sure model: nothing past the top class can be in.
-        size = np.int64(score(row, 0, 0.0, top) <= threshold)
+        size = int(score(row, 0, 0.0, top) <= threshold)
         return size, top, size
     real = weights.dtype.type
     size, mass, last_cut, last_ties = 0, 0.0, real(np.inf), 0

@@ -17,7 +17,7 @@ _BFLOAT16 = np.dtype([("bits", np.uint16)])  # NumPy has no such type.
 _NAMES = "bool uint8 uint16 uint32 uint64 int8 int16 int32 int64 float16 float32 float64"
 _DTYPES = {getattr(torch, name): np.dtype(name) for name in _NAMES.split()}
 _DTYPES[torch.bfloat16] = _BFLOAT16
-_Memory = ctypes.c_char * (sys.maxsize // 2)  # Longer than any tensor.
+_Memory: Any = ctypes.c_char * (sys.maxsize // 2)  # Longer than any tensor.
 
 
 def allocate(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

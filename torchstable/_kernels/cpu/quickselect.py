@@ -143,7 +143,7 @@ def _last_reached(pool: Any, size: int, target: float) -> Any:
         mass = dropped + simd.total(masses)
         if mass <= target:
             dropped = mass + weights[pivot]
-            found = np.int64(indices[pivot]), keys[pivot], mass
+            found = int(indices[pivot]), keys[pivot], mass
         size, turn = _keep_side(pool, size, pivot, mass > target), turn + 1
     return found
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchstable._kernels.cpu.jit import inline, kernel
+from torchstable._kernels.cpu.jit import inline, kernel, kernel_on_scratch
 from torchstable._kernels.cpu.memory import Array
 from torchstable._kernels.smoothed_conventions import (
     CAPPED,
@@ -19,7 +19,7 @@ _KEY, _FLOOR, _WEIGHT, _CAP, _SURPLUS, _MASS = range(6)
 _NUDGE = 1e-10  # A relative step off a jump, to read the slope on one side of it.
 
 
-@kernel
+@kernel_on_scratch
 def solve(
     sizes: Array,
     prior: Array,
@@ -49,10 +49,6 @@ def solve(
             scale = _best_scale(table, program)
             _, _, lower, upper = _evaluate(table, program, scale)
         _write(table, order, program, scale, lower, upper, tolerance, solution, row)
-
-
-# Counting references to the scratch arrays costs atomic operations in every row.
-solve.targetoptions["_nrt"] = False
 
 
 def scratch(count: int) -> tuple[Array, Array]:
