@@ -9,9 +9,9 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch.profiler import ProfilerActivity, profile
 
 import torchstable as ts
+from benchmarks.memory import peak_bytes
 from benchmarks.report import Row, report
 from benchmarks.timing import median_seconds, speed_parser
 
@@ -74,22 +74,6 @@ def speed(case: str, device: torch.device, quick: bool) -> list[Row]:
         }
         for (solver, rows), time in per_point.items()
     ]
-
-
-def peak_bytes(step: Callable[[], object], device: torch.device) -> int:
-    """Return the most memory that tensors made by `step` hold at once."""
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        before = torch.cuda.memory_allocated(device)
-        step()
-        return torch.cuda.max_memory_allocated(device) - before
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True, acc_events=True) as trace:
-        step()
-    events = [
-        event for event in trace.profiler.kineto_results.events() if event.name() == "[memory]"
-    ]
-    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
-    return int(torch.tensor(changes).cumsum(0).max())
 
 
 def memory(rows: int, count: int, device: torch.device) -> Row:

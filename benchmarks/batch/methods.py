@@ -29,10 +29,8 @@ def evaluate(trial: Trial) -> dict[str, tuple[float, float]]:
     problem = Problem(trial, ALPHA)
     sets = {name: baseline(problem) for name, baseline in BASELINES.items()}
     with warnings.catch_warnings():
-        # Both are expected with 50 models. The tables show the first as an infinite size, and
-        # the head answers the second by calibrating its candidates at a stricter level.
+        # Expected with 50 models. The tables show it as an infinite size.
         warnings.filterwarnings("ignore", ".* calibration points are too few")
-        warnings.filterwarnings("ignore", "AdaMinSE may miss more often")
         sets |= {name: _head_sets(trial, **options) for name, options in HEADS.items()}
     return {name: measure(found, trial.test_targets) for name, found in sets.items()}
 

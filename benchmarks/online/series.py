@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from benchmarks.batch.data import DataError, MissingDataError, Table, _decode, _parse
+from benchmarks.batch.data import DataError, MissingDataError, Table, read_csv
 
 LAGS = 6
 AUTOREGRESSION, MOVING_AVERAGE = 0.9, 0.1
@@ -42,7 +42,7 @@ def load_elec2(folder: Path, table: Table = ELEC2) -> Series:
     if not path.exists():
         raise MissingDataError(f"{path} does not exist. {_SOURCE}")
     try:
-        values = _parse(_decode(path.read_bytes()), table)
+        values = read_csv(path.read_bytes(), table)
         if values.min() < 0 or values.max() > 1:
             raise DataError(f"its values span {values.min():g} to {values.max():g}, not 0 to 1")
         for _ in range(2):  # The file starts with two runs of a filled-in, constant `transfer`.

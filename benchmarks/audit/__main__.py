@@ -1,0 +1,128 @@
+"""Promised against observed coverage, for every selector, route, score and vote.
+
+It exits with 1 if a promise falls short, or if a control does not.
+"""
+
+import argparse
+import math
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+import torchstable as ts
+from benchmarks.audit.cases import (
+    ALPHA,
+    Case,
+    adaminse_coverage,
+    cases,
+    head_coverage,
+    rank_coverage,
+)
+from benchmarks.audit.generators import GENERATORS
+from benchmarks.report import add_json_option, report
+
+SHORT_BY = 3.3  # Standard errors. A shortfall of 0.002 is five of them.
+WANTED_ERROR, CLEAR_BY = 0.0004, 10
+
+
+class Estimate(NamedTuple):
+    promised: float
+    observed: float
+    error: float
+
+    def is_short(self) -> bool:
+        return self.observed < self.promised - SHORT_BY * self.error
+
+    def __str__(self) -> str:
+        return f"{self.observed:.4f}" + (" SHORT" if self.is_short() else "")
+
+
+def estimate(
+    coverage: Callable[[int], Tensor], promised: float, runs: int, is_quick: bool
+) -> Estimate:
+    """Add runs until the standard error is small, or the result is far from the promise."""
+    rates = coverage(runs)
+    while True:
+        observed, error = float(rates.mean()), float(rates.std()) / math.sqrt(len(rates))
+        if is_quick or error <= WANTED_ERROR or abs(observed - promised) > CLEAR_BY * error:
+            return Estimate(promised, observed, error)
+        rates = torch.cat([rates, coverage(runs)])
+
+
+class Naive(ts.Smallest):
+    """The smallest set, with no price paid for choosing it."""
+
+    def required_base_alpha(self, alpha: float, num_candidates: int) -> float:
+        return alpha
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="few runs: finds only gross faults")
+    add_json_option(parser)
+    options = parser.parse_args()
+    torch.manual_seed(0)
+    warnings.filterwarnings("ignore", ".*(too few|AdaMinSE may miss)")  # Both are on purpose here.
+    measure = partial(estimate, is_quick=options.quick)
+
+    rows, faults = [], 0
+    for case in tqdm(list(cases()), "Auditing", disable=None):
+        found = {
+            name: measure(
+                partial(head_coverage, case, generator), 1 - ALPHA, 60 if options.quick else 2000
+            )
+            for name, generator in GENERATORS.items()
+        }
+        faults += sum(each.is_short() for each in found.values())
+        settings = {
+            "route": case.route,
+            "rule": case.rule,
+            "score": case.score,
+            "promised": 1 - ALPHA,
+        }
+        error = max(each.error for each in found.values())
+        rows.append(
+            settings
+            | {name: str(each) for name, each in found.items()}
+            | {"largest error": f"{error:.4f}"}
+        )
+
+    naive = Case("", "", "scaled", {"selector": Naive(), "recalibrate": False})
+    true_bound = 1 - ts.AdaMinSE(ALPHA, 0.05).miscoverage_bound(0.05, 100)
+    controls = []
+    for name, coverage, promised, must_fail in [
+        (
+            "naive smallest set, worst case",
+            partial(head_coverage, naive, GENERATORS["worst case"]),
+            1 - ALPHA,
+            True,
+        ),
+        ("AdaMinSE, the paper's bound", adaminse_coverage, 1 - ALPHA, True),
+        ("AdaMinSE, corrected bound", adaminse_coverage, true_bound, False),
+        ("recalibration, the paper's rank", partial(rank_coverage, False), 1 - ALPHA, True),
+        ("recalibration, corrected rank", partial(rank_coverage, True), 1 - ALPHA, False),
+    ]:
+        result = measure(coverage, promised, 2000)
+        faults += result.is_short() != must_fail
+        controls.append(
+            {
+                "control": name,
+                "promised": promised,
+                "observed": str(result),
+                "error": f"{result.error:.4f}",
+            }
+        )
+
+    report({"Observed coverage": rows, "Controls": controls}, options.json)
+    print(f"\n{faults} faults")
+    return int(faults > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
