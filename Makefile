@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Byte-compiling every file of torch and Triton would take longer than the install itself.
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+KERNELS := torchstable/_kernels/cpu
+
+.PHONY: demo test lint wheel-check
+
+# With FILE=logits.npz, the demo runs on your own logits and labels.
+demo: .venv/examples .venv/kernels
+	$(BIN)/python examples/demo.py $(if $(FILE),"$(FILE)")
+
+# One thread for each worker, or their thread pools fight over the cores.
+test: lint .venv/kernels
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+lint: .venv/test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+wheel-check: .venv/test
+	.ci/check-install wheel
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/examples: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[examples]"
+	touch $@
+
+# puncc asks for NumPy 1, but the parts that the adapters' tests use run on NumPy 2.
+.venv/test: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[test]"
+	$(INSTALL) --no-deps puncc
+	touch $@ .venv/examples
+
+# Numba's cache misses a change to a function that a kernel inlines from another file.
+.venv/kernels: $(wildcard $(KERNELS)/*.py) | $(BIN)/python
+	rm -f $(KERNELS)/__pycache__/*.nb?
+	touch $@

@@ -1,0 +1,115 @@
+"""The code in the README and the docs runs, and so does every example and benchmark."""
+
+import json
+import re
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchstable as ts
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = sorted(path for path in ROOT.glob("examples/*.py") if path.stem != "many_machines")
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    """Run a script or a module as the main program, and return what it prints."""
+
+    def run(target, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [str(target), *map(str, arguments)])
+        threads = torch.get_num_threads()
+        try:
+            if isinstance(target, Path):
+                runpy.run_path(str(target), run_name="__main__")
+            else:
+                __import__(target, fromlist=["main"]).main()
+        finally:
+            torch.set_num_threads(threads)
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
+def test_the_code_on_a_page_runs(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(code_of(page)), names)
+    assert names["ts"] is ts
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    modules = ts, ts.adapters, ts.layers, ts.metrics, ts.online, ts.plot, ts.scores
+    assert [
+        name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", text)
+    ] == []
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_an_example_reports_its_coverage(run, example):
+    assert "cover" in run(example, "--quick").lower()
+
+
+def test_the_torchrun_example():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = (
+        f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    command = [sys.executable, *launcher.split(), ROOT / "examples" / "many_machines.py", "--quick"]
+    printed = subprocess.check_output(command, text=True, timeout=300)
+    assert "100,000 points" in printed
+
+
+def test_the_demo_reads_a_users_file_and_names_what_is_wrong(run, tmp_path, capsys):
+    logits, labels, demo = (
+        torch.randn(200, 2, 3),
+        torch.randint(3, (200,)),
+        ROOT / "examples" / "demo.py",
+    )
+    np.savez(tmp_path / "good.npz", logits=logits.numpy(), labels=labels.numpy(), models=["a", "b"])
+    np.savez(tmp_path / "bad.npz", logits=logits.numpy(), labels=labels.numpy() + 1)
+    assert "b alone" in run(demo, "good.npz", "--quick")
+    for name, message in [("bad.npz", "from 0 to 2"), ("absent.npz", "not an .npz")]:
+        with pytest.raises(SystemExit):
+            run(demo, name)
+        assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "name", ["selection", "scale", "heads", "limits", "layers", "online.speed"]
+)
+def test_a_speed_benchmark_prints_and_saves_its_tables(run, tmp_path, name):
+    printed = run(f"benchmarks.{name}", "--quick", "--threads", 1, "--json", "out.json")
+    tables = json.loads((tmp_path / "out.json").read_text())["tables"]
+    assert tables
+    assert all(title in printed and rows for title, rows in tables.items())
+
+
+def test_the_quick_audit_finds_no_fault_and_its_controls_fail(run):
+    printed = run("benchmarks.audit.__main__", "--quick")
+    assert "\n0 faults" in printed
+    assert printed.count("SHORT") == 3
