@@ -199,7 +199,7 @@ class Head(Stateful, Generic[S]):
     def _calibrated(self) -> dict[str, Any]:
         if self._calibration is None:
             raise RuntimeError(
-                f"this {type(self).__name__} is not calibrated: call calibrate, or load a state_dict"
+                f"this {type(self).__name__} is not calibrated: call calibrate or load a state_dict"
             )
         return self._calibration
 

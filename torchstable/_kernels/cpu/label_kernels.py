@@ -6,7 +6,7 @@ from torchstable._kernels.cpu import simd
 from torchstable._kernels.cpu.jit import inline, kernel
 from torchstable._kernels.cpu.label_ranks import LANES, cut_ranks, score
 from torchstable._kernels.cpu.memory import Array
-from torchstable._kernels.cpu.softmax import new_row, weigh
+from torchstable._kernels.cpu.softmax import WIDE, new_rows, row_room, weigh
 from torchstable._kernels.label_conventions import LAC, Scoring
 
 
@@ -15,7 +15,7 @@ def score_labels(
     outputs: Array, labels: Array, noise: Array, scoring: Scoring, scores: Array
 ) -> None:
     points, candidates, classes = outputs.shape
-    weights = new_row(outputs)
+    weights = new_rows(outputs, 1)
     for point in range(points):
         label = labels[point]
         for candidate in range(candidates):
@@ -39,7 +39,7 @@ def count_sets(
     outputs: Array, thresholds: Array, noise: Array, scoring: Scoring, sizes: Array
 ) -> None:
     points, candidates, classes = outputs.shape
-    weights, pool = new_row(outputs), new_row(outputs)
+    weights, pool = new_rows(outputs, 1), new_rows(outputs, 1)
     for point in range(points):
         for candidate in range(candidates):
             total, top = weigh(outputs, point, candidate, scoring.from_logits, weights)
@@ -61,7 +61,7 @@ def build_sets(
 ) -> None:
     """`sets` holds bytes."""
     points, _, classes = outputs.shape
-    weights, pool = new_row(outputs), new_row(outputs)
+    weights, pool = new_rows(outputs, 1), new_rows(outputs, 1)
     for point in range(points):
         if index[point] < 0:
             sets[point] = 0
@@ -84,32 +84,34 @@ def build_sets(
 @kernel
 def blend_rows(outputs: Array, gate: Array, from_logits: bool, blended: Array) -> None:
     points, candidates, classes = outputs.shape
-    weights, mixture = new_row(outputs), new_row(outputs)
+    weights, step = new_rows(outputs, candidates), row_room(outputs)
+    totals, shares = np.empty(candidates), np.empty(candidates)
     for point in range(points):
-        mixture[:] = 0
-        shares, power = 0.0, gate[point, candidates]
-        for candidate in range(candidates):
-            total, top = weigh(outputs, point, candidate, from_logits, weights)
-            bias = gate[point, candidate]
-            share = (
-                np.exp(bias + power * np.log(top / total))
-                if power
-                else np.exp(bias)
-                if bias
-                else 1.0
-            )
-            shares, factor = shares + share, share / total
-            for start in range(0, classes, LANES):
-                weight, so_far = (
-                    simd.load(weights, (start,), LANES),
-                    simd.load(mixture, (start,), LANES),
-                )
-                simd.store(mixture, (start,), simd.multiply_add(weight, factor, so_far))
-        for start in range(0, classes, LANES):
-            chances = simd.load(mixture, (start,), LANES) * (1 / shares)
-            simd.store_where(
-                blended, (point, start), chances, simd.lane_numbers(LANES) < classes - start
-            )
+        # In separate loops, the slow scalar steps of different candidates overlap.
+        _weigh_all(outputs, point, from_logits, weights, totals, shares)
+        power, whole = gate[point, candidates], 0.0
+        for k in range(candidates):
+            sureness = np.log(shares[k] / totals[k]) if power else 0.0
+            shares[k] = np.exp(gate[point, k] + power * sureness)
+            whole += shares[k]
+        for k in range(candidates):
+            shares[k] /= whole * totals[k]
+        for start in range(0, classes, WIDE):
+            chances = simd.full(0, weights.dtype, WIDE)
+            for k in range(candidates):
+                weight = simd.load(weights, (k * step + start,), WIDE)
+                chances = simd.multiply_add(weight, shares[k], chances)
+            is_live = simd.lane_numbers(WIDE) < classes - start
+            simd.store_where(blended, (point, start), chances, is_live)
+
+
+@inline
+def _weigh_all(
+    outputs: Array, point: int, from_logits: bool, weights: Array, totals: Array, tops: Array
+) -> None:
+    for k in range(len(totals)):
+        own = weights[k * row_room(outputs) :]
+        totals[k], tops[k] = weigh(outputs, point, k, from_logits, own)
 
 
 @inline

@@ -12,7 +12,7 @@ from torchstable._kernels.cpu.blocks import aligned_zeros
 from torchstable._kernels.cpu.jit import allocator, inline
 from torchstable._kernels.cpu.memory import Array
 
-LANES = 64  # Several registers at once hide the long chain of dependent steps in exp.
+WIDE = 64  # Several registers at once hide the long chain of dependent steps in exp.
 _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06  # The first is exact in float32.
 _LOG2_E = 1 / math.log(2)
 
@@ -44,36 +44,41 @@ def _exp_of_negative(vector: Any) -> Any:
     return exp
 
 
+@inline
+def row_room(outputs: Array) -> int:
+    """Return the room that one row of classes needs: whole vectors, and one to spare."""
+    return (outputs.shape[2] // WIDE + 2) * WIDE
+
+
 @allocator
-def new_row(outputs: Array) -> Array:
-    """Return room for one row of classes, in whole vectors."""
-    return aligned_zeros(outputs.shape[2] + 2 * LANES, outputs.dtype)
+def new_rows(outputs: Array, count: int) -> Array:
+    return aligned_zeros(count * row_room(outputs), outputs.dtype)
 
 
 @inline
 def weigh(outputs: Array, point: int, candidate: int, from_logits: bool, weights: Array) -> Any:
     """Fill `weights`, padded with 0. Return their total, NaN if any output is, and the largest."""
     classes = outputs.shape[2]
-    tops = simd.full(-np.inf, outputs.dtype, LANES)
+    tops = simd.full(-np.inf, outputs.dtype, WIDE)
     has_nan = tops != tops
-    for start in range(0, classes, LANES):
+    for start in range(0, classes, WIDE):
         values = _read(outputs, point, candidate, start, -np.inf)
-        for line in range(0, LANES, 16):
+        for line in range(0, WIDE, 16):
             simd.prefetch(outputs, (point, candidate, start + line + max(classes, 512)))
         tops, has_nan = max(values, tops), has_nan | (values != values)
     top = simd.highest(tops)
     if simd.count(has_nan):
         return np.nan, top
     if not from_logits:
-        for start in range(0, classes, LANES):
+        for start in range(0, classes, WIDE):
             simd.store(weights, (start,), _read(outputs, point, candidate, start, 0))
         return 1.0, top
     if top == -np.inf:
         weights[:classes] = 1
         return np.float64(classes), weights[0]
 
-    totals = simd.full(0, np.float64, LANES)
-    for start in range(0, classes, LANES):
+    totals = simd.full(0, np.float64, WIDE)
+    for start in range(0, classes, WIDE):
         # `min` turns inf - inf into 0, so that infinite logits tie.
         weight = exp_of_negative(min(_read(outputs, point, candidate, start, -np.inf) - top, 0))
         simd.store(weights, (start,), weight)
@@ -84,8 +89,6 @@ def weigh(outputs: Array, point: int, candidate: int, from_logits: bool, weights
 @inline
 def _read(outputs: Array, point: int, candidate: int, start: int, fill: float) -> Any:
     left = outputs.shape[2] - start
-    if left >= LANES:
-        return simd.load(outputs, (point, candidate, start), LANES)
-    return simd.load_where(
-        outputs, (point, candidate, start), simd.lane_numbers(LANES) < left, fill
-    )
+    if left >= WIDE:
+        return simd.load(outputs, (point, candidate, start), WIDE)
+    return simd.load_where(outputs, (point, candidate, start), simd.lane_numbers(WIDE) < left, fill)
