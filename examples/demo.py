@@ -59,12 +59,14 @@ def read(path: Path) -> tuple[Tensor, Tensor, list[str]]:
         logits, labels, names = saved["logits"], saved["labels"], saved.get("models", [])
     # Calibrating once checks the arrays, while row numbers are still those of the file.
     ts.ConformalClassifier(0.5, recalibrate=False).calibrate(logits, labels)
+    if len(labels) < 2:
+        raise ValueError("it must hold at least 2 points, to calibrate and to test")
     if np.shape(names) != logits.shape[1:2]:
         names = [f"model {k}" for k in range(logits.shape[1])]
     return (
         torch.tensor(logits.astype(np.float32)),
         torch.tensor(labels.astype(np.int64)).flatten(),
-        list(map(str, names)),
+        np.asarray(names).astype(str).tolist(),
     )
 
 
