@@ -58,6 +58,10 @@ def samples(rows=70, counts=(1, 2, 3, 8, 13, 32, 100)):
         yield sample(
             f"batched prior, K={count}", uniform(rows, count), prior(rows, count, zeros=True)
         )
+        crumbs = prior(count) * torch.tensor([1, 1e-9, 1, 1e-30, 1]).repeat(count)[:count]
+        yield sample(
+            f"priors lost in rounding, K={count}", uniform(rows, count), crumbs / crumbs.sum()
+        )
     yield sample("uniform prior", uniform(rows, 7), None)
     yield sample("float64 prior", uniform(rows, 5), prior(5).double())
     yield sample("no rows", uniform(0, 5), prior(5))

@@ -47,6 +47,11 @@ def test_a_short_prior_never_draws_a_candidate_without_probability(backend, padd
         assert ts.MinSE(0, prior=prior).sample(sizes, noise=noise) == 1
 
 
+def test_a_prior_lost_in_rounding_does_not_take_the_next_ones_share(backend):
+    selector = ts.MinSE(LOG2, prior=torch.tensor([0.25, 1e-9, 0.75]))
+    assert selector.sample(torch.tensor([1.0, 2.0, 3.0]), noise=torch.tensor(0.7)) == 2
+
+
 @every_selector
 @pytest.mark.parametrize("shape", [(6, 1), (0, 4), (4,), (2, 3, 5, 4), (2, 0, 4)])
 def test_shapes(backend, selector, shape):

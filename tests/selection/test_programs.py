@@ -64,7 +64,7 @@ def selectors_and_sizes(draw):
     count = draw(st.integers(1, 9))
     some = lambda values: draw(st.lists(values, min_size=count, max_size=count))  # noqa: E731
     sizes = torch.tensor(some(st.floats(width=32) | st.sampled_from([0.0, 1.0])))
-    weights = torch.tensor(some(st.integers(0, 20)), dtype=torch.float32)
+    weights = torch.tensor(some(st.integers(0, 20) | st.just(1e-9)), dtype=torch.float32)
     weights[0] += weights.sum() == 0
     prior, uniform = weights / weights.sum(), torch.full((count,), 1 / count)
     eta, tau = draw(st.floats(0, 5)), draw(st.floats(0, 1))

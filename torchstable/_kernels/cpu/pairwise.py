@@ -43,7 +43,7 @@ def solve(
         if len(index):
             is_live = simd.lane_numbers(LANES) < min(rows - row, LANES)
             uniform = simd.load_where(noise, (row,), is_live, 0)
-            chosen = _draw(weights, before, first, scale, tau, uniform)
+            chosen = _draw(raw, weights, before, (first, least), (scale, tau), uniform)
             simd.store_where(index, (row,), simd.convert(chosen, index.dtype), is_live)
         else:
             for i in range(count):
@@ -96,12 +96,13 @@ def _best_budget(
 
 
 @inline
-def _draw(weights: Array, before: Array, first: Any, scale: Any, tau: Any, uniform: Any) -> Any:
+def _draw(raw: Array, weights: Array, before: Array, leader: Any, budget: Any, uniform: Any) -> Any:
+    (chosen, latest), (scale, tau) = leader, budget
     uniform = min(uniform, 1 - np.finfo(weights.dtype).epsneg)
-    chosen, latest = first, simd.full(-1, weights.dtype, LANES)
     for i in range(len(weights)):
-        mass = get(before, i)
-        is_reached = (tau + scale * mass <= uniform) & (get(weights, i) > 0)
-        is_later = is_reached & (mass > latest)
-        chosen, latest = simd.where(is_later, i, chosen), simd.where(is_later, mass, latest)
+        is_reached = (tau + scale * get(before, i) <= uniform) & (get(weights, i) > 0)
+        # By key and not by mass, which ties after a candidate whose prior is lost in rounding.
+        key = nan_last(get(raw, i))
+        is_later = is_reached & (key >= latest)
+        chosen, latest = simd.where(is_later, i, chosen), simd.where(is_later, key, latest)
     return chosen
