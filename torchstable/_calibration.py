@@ -1,12 +1,11 @@
 """The split-conformal threshold."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
 
-from torchstable._checks import MAX_CALIBRATION_POINTS, TensorLike, as_tensor, check_level
+from torchstable._checks import MAX_CALIBRATION_POINTS, TensorLike, as_tensor, check_level, warn
 from torchstable._kernels.conventions import probability_dtype
 
 # (n + 1) * alpha is often a whole number that rounding leaves just short.
@@ -52,16 +51,15 @@ def kth_smallest(scores: Tensor, rank: int) -> Tensor:
     if not scores.is_cpu:
         return scores.kthvalue(rank, dim=0).values
     # On the CPU, `kthvalue` takes quadratic time on scores in descending order.
-    columns = scores.movedim(0, -1).numpy().copy()
+    columns = scores.movedim(0, -1).clone(memory_format=torch.contiguous_format).numpy()
     columns.partition(rank - 1)
     return torch.from_numpy(columns[..., rank - 1].copy())
 
 
 def warn_too_few(count: int, needed: int, alpha: float, where: str = "") -> None:
-    warnings.warn(
+    warn(
         f"{count} calibration points{where} are too few for a miscoverage of {alpha:.4g}, so the "
-        f"threshold is +inf and sets hold everything. At least {needed} are needed.",
-        stacklevel=3,
+        f"threshold is +inf and sets hold everything. At least {needed} are needed."
     )
 
 

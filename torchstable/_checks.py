@@ -1,7 +1,9 @@
 """Argument checks. None of them waits for an accelerator."""
 
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -19,10 +21,23 @@ MAX_CALIBRATION_POINTS = 2**28
 _SUM_TOLERANCE = 1e-5
 
 
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in this package or in torch the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "torchstable",
+        "torch",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def as_tensor(name: str, value: TensorLike) -> Tensor:
     """Return `value` as a real tensor, sharing its memory where torch can."""
     if not isinstance(value, Tensor):
-        value = _from_array(name, value)
+        value = (
+            torch.as_tensor(value) if torch.compiler.is_compiling() else _from_array(name, value)
+        )
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
     return value
@@ -51,7 +66,12 @@ def is_eager() -> bool:
         or torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack()
         or torch._C._is_tracing()
+        or is_forward_mode()
     )
+
+
+def is_forward_mode() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
 
 
 def is_readable(tensor: Tensor) -> bool:
@@ -141,13 +161,14 @@ def check_sizes(sizes: TensorLike) -> Tensor:
     return sizes
 
 
-def check_distribution(name: str, weights: TensorLike) -> Tensor:
+def check_distribution(name: str, weights: TensorLike, tolerance: float = _SUM_TOLERANCE) -> Tensor:
     """Return probabilities [..., K] as float32 or float64. Values are checked on the CPU only."""
     weights = as_tensor(name, weights)
     if weights.ndim == 0 or weights.shape[-1] == 0:
         raise ValueError(f"{name} must have shape [..., K], got {list(weights.shape)}")
     is_half = weights.dtype in (torch.float16, torch.bfloat16)
-    tolerance = torch.finfo(weights.dtype).eps if is_half else _SUM_TOLERANCE
+    if is_half:
+        tolerance = torch.finfo(weights.dtype).eps
     if weights.dtype not in (torch.float32, torch.float64):
         weights = weights.float()
     if is_readable(weights) and weights.numel():
@@ -157,6 +178,14 @@ def check_distribution(name: str, weights: TensorLike) -> Tensor:
         if not abs(total - 1) <= tolerance:
             raise ValueError(f"{name} must sum to 1, got {total:.7g}: divide it by its sum")
     return weights / weights.sum(-1, keepdim=True) if is_half else weights
+
+
+def check_own_prior(prior: Tensor) -> Tensor:
+    """Return a copy of a module's prior, checked even if that means waiting for its device."""
+    prior = prior.detach()
+    return check_distribution("prior", prior if prior.is_meta else prior.cpu()).to(
+        prior.device, copy=True
+    )
 
 
 def _lowest_entry_and_worst_total(weights: Tensor) -> tuple[float, float]:

@@ -1,10 +1,9 @@
 """What stability guarantees, as arithmetic on floats."""
 
 import math
-import warnings
 from typing import NamedTuple
 
-from torchstable._checks import check_count, check_level
+from torchstable._checks import check_count, check_level, warn
 
 
 class Stability(NamedTuple):
@@ -59,10 +58,9 @@ def warn_if_above_alpha(alpha: float, base_alpha: float, lowest_prior: float) ->
     """Warn, and return True, if this prior makes AdaMinSE's bound exceed `alpha`."""
     is_above = adaminse_stability(alpha, base_alpha, lowest_prior).tau > 1e-6 * alpha
     if is_above:
-        warnings.warn(
+        warn(
             f"AdaMinSE may miss more often than alpha={alpha}, because a candidate's prior is "
             f"below base_alpha={base_alpha}. AdaMinSE.miscoverage_bound gives the true bound; "
-            "tune_minse gives a selector that keeps alpha.",
-            stacklevel=3,
+            "tune_minse gives a selector that keeps alpha."
         )
     return is_above

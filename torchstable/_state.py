@@ -77,8 +77,8 @@ class Stateful(nn.Module):
         else:
             device = next((b.device for b in self._buffers.values() if b is not None), None)
             for name in self._buffers.keys() - self._non_persistent_buffers_set:
-                saved = state_dict.get(prefix + name)
-                self._buffers[name] = None if saved is None else _empty_like_on(saved, device)
+                saved, present = state_dict.get(prefix + name), self._buffers[name]
+                self._buffers[name] = None if saved is None else _room_for(saved, present, device)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -92,9 +92,11 @@ class Stateful(nn.Module):
         for name, buffer in precise.items():
             if buffer is not None:
                 probe = fn(torch.empty(0, dtype=torch.float32, device=buffer.device))
-                if buffer.is_meta:  # Only `to_empty` knows how to leave this device.
-                    buffer = fn(buffer).to(buffer.dtype)
-                self._buffers[name] = buffer.to(probe.device, _supported(buffer, probe.device))
+                if not buffer.is_meta:
+                    buffer = buffer.to(probe.device, _supported(buffer.dtype, probe.device))
+                applied = fn(buffer)  # It may also share the memory, or leave the meta device.
+                is_cast = applied.dtype != buffer.dtype
+                self._buffers[name] = buffer.to(applied.device) if is_cast else applied
         return self
 
 
@@ -102,13 +104,14 @@ def _read_header(state: Tensor) -> dict[str, Any]:
     return json.loads(bytes(state.to(torch.uint8).tolist()))
 
 
-def _empty_like_on(saved: Tensor, device: torch.device | None) -> Tensor:
+def _room_for(saved: Tensor, present: Tensor | None, device: torch.device | None) -> Tensor:
     device = device or saved.device
-    return torch.empty(saved.shape, dtype=_supported(saved, device), device=device)
+    dtype = saved.dtype if present is None else torch.promote_types(saved.dtype, present.dtype)
+    return torch.empty(saved.shape, dtype=_supported(dtype, device), device=device)
 
 
-def _supported(tensor: Tensor, device: torch.device) -> torch.dtype:
-    return widest_float(device) if tensor.dtype == torch.float64 else tensor.dtype
+def _supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    return widest_float(device) if dtype == torch.float64 else dtype
 
 
 def widest_float(device: torch.device) -> torch.dtype:

@@ -157,3 +157,30 @@ def test_the_expected_size_has_the_probabilities_as_its_gradient(selector):
 def test_mechanisms_are_differentiable(selector):
     sizes = torch.rand(3, 4, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(selector, (sizes,))
+
+
+def test_function_transforms_and_forward_mode_agree_with_autograd():
+    sizes, prior = torch.rand(3, 5, 4, dtype=torch.float64), PRIOR.double()
+
+    def expected_size(prior, sizes):
+        return (ts.minse(sizes, eta=0.4, prior=prior) * sizes).sum()
+
+    expected = torch.autograd.functional.jacobian(lambda prior: expected_size(prior, sizes), prior)
+    for transform in (torch.func.grad, torch.func.jacfwd):
+        torch.testing.assert_close(transform(expected_size)(prior, sizes), expected)
+    each = torch.vmap(torch.func.grad(expected_size), (None, 0))(prior, sizes)
+    torch.testing.assert_close(each.sum(0), expected)
+    through_vmap = torch.func.grad(
+        lambda prior: torch.vmap(expected_size, (None, 0))(prior, sizes).sum()
+    )
+    torch.testing.assert_close(through_vmap(prior), expected)
+
+
+def test_priors_follow_the_conventions_of_buffers():
+    assert ts.MinSE(1, prior=PRIOR).share_memory().prior.is_shared()
+    with torch.device("meta"):
+        selector = ts.AdaMinSE(0.1, 0.05, torch.tensor([0.5, 0.5]))
+    selector.to_empty(device="cpu").load_state_dict(state := SELECTORS[1].state_dict())
+    assert torch.equal(selector.prior, PRIOR)
+    with pytest.raises(ValueError, match="prior must sum to 1"):
+        selector.load_state_dict(state | {"prior": 5 * PRIOR})

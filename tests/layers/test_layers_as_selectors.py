@@ -221,8 +221,9 @@ def test_a_saved_layer_of_version_1_loads_into_either_solver():
         layer = ada_layer(4, learn_prior=True, solver=solver)
         layer.load_state_dict(state)
         assert layer([1.0, 2.0, 3.0, 4.0]).tolist() == pytest.approx([0.2, 0.4, 0.4, 0], abs=1e-5)
-    with pytest.raises(ValueError, match=r"saved with smoothing=0\.1"):
-        ada_layer(4, learn_prior=True, smoothing=0.2).load_state_dict(state)
+    annealed = ada_layer(4, learn_prior=True, smoothing=0.2)
+    annealed.load_state_dict(state)
+    assert annealed.smoothing == 0.1
     with pytest.raises(ValueError, match="saved with learn_prior=True"):
         ada_layer(4).load_state_dict(state)
 
@@ -239,3 +240,11 @@ def test_equal_levels_leave_only_the_prior():
     layer = AdaMinSELayer(2, alpha=0.1, base_alpha=0.1, smoothing=0.1, prior=[0.3, 0.7])
     for layer.solver in ("native", "cvxpylayers"):
         assert layer([1.0, 2.0]).tolist() == pytest.approx([0.3, 0.7])
+
+
+def test_a_prior_that_training_broke_gives_no_bound_and_no_result():
+    layer = ada_layer(3, learn_prior=True)
+    layer.prior_logits.data[0] = torch.nan
+    for call in (lambda: layer.miscoverage_bound(0.05, 3), lambda: layer.sample(torch.rand(3))):
+        with pytest.raises(ValueError, match="prior must sum to 1, got nan"):
+            call()

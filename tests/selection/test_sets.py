@@ -35,6 +35,10 @@ def test_empty_and_nan_intervals_rank_last():
     assert ts.select_intervals(intervals, ts.Smallest(), size=lambda i: i[..., 0].abs()).index == 3
 
 
+def test_the_whole_line_beats_an_empty_interval():
+    assert ts.select_intervals([[[1, 0], [INF, INF], [-INF, INF]]], ts.Smallest()).index == 2
+
+
 def test_a_generator_repeats_the_draw():
     intervals = torch.rand(99, 4, 2).cumsum(-1)
     first, second = (

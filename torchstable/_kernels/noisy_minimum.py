@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchstable._kernels.reference.noisy_minimum import laplace_backward
@@ -19,4 +18,4 @@ def _backward(ctx: Any, grad: Tensor) -> Tensor:
     return laplace_backward(ctx.saved_tensors[0], grad)
 
 
-torch.library.register_autograd(laplace.overload, _backward, setup_context=_save_input)
+laplace.register_autograd(_backward, _save_input)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstable._checks import is_eager
+from torchstable._checks import is_eager, is_forward_mode
+from torchstable._kernels import reference
 from torchstable._kernels.backends import implementation
 
 _library = torch.library.Library("torchstable", "FRAGMENT")
@@ -18,13 +19,27 @@ class Operator:
     def __init__(self, schema: str, fake: Callable[..., Tensor]) -> None:
         self.name = _library.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
         self.overload = getattr(torch.ops.torchstable, self.name).default
+        self._is_differentiable = False
         _library.impl(self.name, self._run, "CompositeExplicitAutograd")
         torch.library.register_fake(self.overload, fake, lib=_library)
         torch.library.register_vmap(self.overload, self._run_batched, lib=_library)
 
     def __call__(self, *arguments: Any) -> Tensor:
         # The dispatcher is half of a small call, so it is skipped where it has nothing to do.
-        return self._run(*arguments) if _is_unobserved(arguments) else self.overload(*arguments)
+        if _is_unobserved(arguments):
+            return self._run(*arguments)
+        if self._is_differentiable and _is_transformed(arguments):
+            return getattr(reference, self.name)(*arguments)
+        return self.overload(*arguments)
+
+    def register_autograd(
+        self, backward: Callable[..., Any], setup_context: Callable[..., None]
+    ) -> None:
+        """Torch uses this in plain reverse mode only, so other modes go through the reference."""
+        torch.library.register_autograd(
+            self.overload, backward, setup_context=setup_context, lib=_library
+        )
+        self._is_differentiable = True
 
     def _run(self, rows: Tensor, *arguments: Any) -> Tensor:
         return implementation(self.name, rows)(rows, *arguments)
@@ -41,7 +56,7 @@ class Operator:
                 if self.overload._schema.arguments[position].name == "prior" and value.ndim == 2:
                     value = value[:, None].expand(shape)
                 stacked[position] = value.flatten(0, 1)
-        return self.overload(*stacked).unflatten(0, shape[:2]), 0
+        return self(*stacked).unflatten(0, shape[:2]), 0
 
 
 def _is_unobserved(arguments: tuple[Any, ...]) -> bool:
@@ -53,6 +68,17 @@ def _is_unobserved(arguments: tuple[Any, ...]) -> bool:
         ):
             return False
     return True
+
+
+def _is_transformed(arguments: tuple[Any, ...]) -> bool:
+    """Whether forward mode or `torch.func` is differentiating this call."""
+    return not torch.compiler.is_compiling() and (
+        is_forward_mode()
+        or any(
+            isinstance(value, Tensor) and torch._C._functorch.is_gradtrackingtensor(value)
+            for value in arguments
+        )
+    )
 
 
 def _batch_first(value: Any, dim: int | None, batch_size: int) -> Any:

@@ -52,9 +52,7 @@ def _backward(
 
 
 for _operator, _budget in ((minse, reference.fixed_budget), (adaminse, reference.best_budget)):
-    torch.library.register_autograd(
-        _operator.overload, partial(_backward, _budget), setup_context=_save_inputs
-    )
+    _operator.register_autograd(partial(_backward, _budget), _save_inputs)
 
 
 def over_rows(

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchstable._checks import (
     TensorLike,
     as_tensor,
-    check_distribution,
     check_levels,
     check_number,
+    check_own_prior,
     check_prior_shape,
     check_sizes,
     moved_to,
@@ -35,7 +35,7 @@ class _PriorSelector(Selector):
                     f"prior must have shape [K], got {list(prior.shape)}: "
                     "the functions minse and adaminse take a batched prior"
                 )
-            prior = check_distribution("prior", prior.cpu()).to(prior.device, copy=True)
+            prior = check_own_prior(prior)
         self.register_buffer("prior", prior)
 
     def _prior_for(self, sizes: Tensor) -> Tensor | None:
@@ -44,6 +44,11 @@ class _PriorSelector(Selector):
             return None
         check_prior_shape(prior, sizes)
         return moved_to(prior, sizes.device)
+
+    def _check_header(self, state_dict: dict[str, Any], prefix: str) -> None:
+        super()._check_header(state_dict, prefix)
+        if prefix + "prior" in state_dict:
+            check_own_prior(state_dict[prefix + "prior"])
 
     def _check_length(self, num_candidates: int) -> None:
         if self.prior is not None and len(self.prior) != num_candidates:
@@ -99,9 +104,8 @@ class AdaMinSE(_PriorSelector):
     def __init__(self, alpha: float, base_alpha: float, prior: TensorLike | None = None) -> None:
         super().__init__(prior)
         self.alpha, self.base_alpha = check_levels(alpha, base_alpha)
-        self._has_warned = self.prior is not None and warn_if_above_alpha(
-            self.alpha, self.base_alpha, float(self.prior.min())
-        )
+        self._has_warned = False
+        self._inspect_prior()
 
     def forward(self, sizes: TensorLike) -> Tensor:
         return self._run(selection.adaminse, check_sizes(sizes))
@@ -131,6 +135,9 @@ class AdaMinSE(_PriorSelector):
         return {"alpha": self.alpha, "base_alpha": self.base_alpha}
 
     def _restore_facts(self, facts: dict[str, Any]) -> None:
+        self._inspect_prior()
+
+    def _inspect_prior(self) -> None:
         if self.prior is not None and not self.prior.is_meta:
             self._warn_once(float(self.prior.min()))
 

@@ -79,8 +79,8 @@ def widths(intervals: Tensor) -> Tensor:
 
 
 def is_empty_interval(intervals: Tensor) -> Tensor:
-    """Whether the bounds are crossed or NaN."""
-    return ~(intervals[..., 0] <= intervals[..., 1])
+    """Whether no real number lies between the bounds: crossed, NaN, or the same infinity twice."""
+    return ~(intervals[..., 1] - intervals[..., 0] >= 0)
 
 
 def interval_contains(intervals: Tensor, targets: Tensor) -> Tensor:

@@ -98,9 +98,12 @@ def select_intervals(
 
 
 def rank_last(sizes: Tensor, is_last: Tensor) -> Tensor:
-    """Give the marked candidates the largest size that the dtype has."""
+    """Rank the marked candidates behind all others, even those of infinite size."""
     if sizes.is_floating_point():
-        return sizes.masked_fill(is_last, torch.inf)
+        others = sizes.clamp(max=torch.finfo(sizes.dtype).max).where(
+            is_last.any(-1, keepdim=True), sizes
+        )
+        return others.masked_fill_(is_last, torch.inf)
     return sizes.long().masked_fill(is_last, torch.iinfo(torch.int64).max)
 
 

@@ -107,7 +107,8 @@ def weights_and_half(probabilities: TensorLike, candidates: Tensor) -> tuple[Ten
             f"probabilities must have shape {list(shape)} or [{shape[-1]}], "
             f"got {list(probabilities.shape)}"
         )
-    weights = moved_to(check_distribution("probabilities", probabilities), candidates.device)
+    # Looser than for a prior, since these carry its error and their own rounding.
+    weights = moved_to(check_distribution("probabilities", probabilities, 1e-4), candidates.device)
     rounding = 4 * math.sqrt(shape[-1]) * torch.finfo(weights.dtype).eps
     if probabilities.is_floating_point():
         rounding = max(rounding, torch.finfo(probabilities.dtype).eps / 2)

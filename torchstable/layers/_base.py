@@ -12,7 +12,6 @@ from torchstable._checks import (
     check_number,
     check_prior,
     check_sizes,
-    moved_to,
 )
 from torchstable._kernels import smoothed
 from torchstable._kernels.conventions import probability_dtype
@@ -125,7 +124,7 @@ class SelectionLayer(PriorOwner):
 
     def _own_prior(self, sizes: Tensor) -> Tensor | None:
         prior = self.prior
-        return None if prior is None else moved_to(prior, sizes.device)
+        return check_prior(prior, sizes)
 
     def _solve_with_cvxpy(self, sizes: Tensor, prior: Tensor) -> Tensor:
         if self._cvxpy is None:
@@ -134,11 +133,15 @@ class SelectionLayer(PriorOwner):
             self._cvxpy = CvxpySolver(*self._cvxpy_options)
         return self._cvxpy.solve(sizes, prior, self._program(0.0))
 
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "smoothing": self.smoothing}
+    def _facts(self) -> dict[str, Any]:
+        return {"smoothing": self.smoothing}
+
+    def _restore_facts(self, facts: dict[str, Any]) -> None:
+        super()._restore_facts(facts)
+        self.smoothing = facts["smoothing"]
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, solver={self.solver!r}"
+        return f"{super().extra_repr()}, smoothing={self.smoothing}, solver={self.solver!r}"
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the compiled problem, which cannot be copied. A copy compiles its own."""

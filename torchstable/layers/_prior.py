@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchstable._checks import TensorLike, as_tensor, check_count, check_distribution, check_number
+from torchstable._checks import TensorLike, as_tensor, check_count, check_number, check_own_prior
 from torchstable._selectors import Selector
 
 
@@ -26,7 +26,7 @@ class PriorOwner(Selector):
                     f"prior must have shape [{self.num_candidates}], one entry per candidate, "
                     f"got {list(prior.shape)}"
                 )
-            prior = check_distribution("prior", prior.cpu()).to(prior.device, copy=True)
+            prior = check_own_prior(prior)
         self.register_buffer("fixed_prior", prior)
         self.register_parameter("prior_logits", None)
         # No entry of the prior is ever below this, which the host knows without asking a device.
@@ -61,7 +61,9 @@ class PriorOwner(Selector):
         prior = self.prior
         return 1 / self.num_candidates if prior is None else float(prior.detach().min())
 
-    def _check_length(self, num_candidates: int) -> None:
+    def _check_before_a_bound(self, num_candidates: int) -> None:
+        if self.prior is not None:  # Training that diverged leaves NaN, for which no bound holds.
+            check_own_prior(self.prior)
         if num_candidates != self.num_candidates:
             raise ValueError(
                 f"num_candidates must be {self.num_candidates}, the number that the layer was "

@@ -1,6 +1,5 @@
 """The MinSE and AdaMinSE layers."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ from torchstable._checks import (
     check_levels,
     check_number,
     is_readable,
+    warn,
 )
 from torchstable._kernels import selection
 from torchstable._kernels.smoothed_conventions import LARGEST_FACTOR, Program
@@ -72,7 +72,7 @@ class MinSELayer(SelectionLayer):
             self._learn_prior(0.0)
 
     def stability(self, num_candidates: int) -> Stability:
-        self._check_length(num_candidates)
+        self._check_before_a_bound(num_candidates)
         return Stability(scale_of(self.eta), self.tau)
 
     def _program(self, prior_floor: float) -> Program:
@@ -140,7 +140,7 @@ class AdaMinSELayer(SelectionLayer):
 
     def stability(self, num_candidates: int, *, prior: TensorLike | None = None) -> Stability:
         """Return the (e^eta, tau) that hold with the layer's own prior, or with `prior`."""
-        self._check_length(num_candidates)
+        self._check_before_a_bound(num_candidates)
         lowest = self._lowest_prior()
         if prior is not None:
             prior = check_distribution("prior", prior).detach()
@@ -190,12 +190,11 @@ class AdaMinSELayer(SelectionLayer):
         excess = adaminse_stability(self.alpha, self.base_alpha, lowest_prior).tau
         if excess > 1e-6 * self.alpha:
             whose, option = ("its", "") if is_own else ("the call's", ", prior=prior")
-            warnings.warn(
+            warn(
                 f"AdaMinSELayer may miss more often than alpha={self.alpha}, because {whose} prior "
                 f"has an entry of {lowest_prior:.3g}, below base_alpha={self.base_alpha}. The true "
                 f"bound is miscoverage_bound(base_alpha, K{option}), now "
-                f"{self.alpha + excess:.4g}. MinSELayer keeps its bound with any prior.",
-                stacklevel=3,
+                f"{self.alpha + excess:.4g}. MinSELayer keeps its bound with any prior."
             )
             self._warned_about.add(is_own)
 

@@ -200,7 +200,7 @@ class StableSelection(Aggregator):
         prior = getattr(self.selector, "prior", None)
         if prior is None:
             prior = self.totals.new_full((), 1 / self.num_candidates)
-        prior = moved_to(prior, self._device).to(self.totals.dtype)
+        prior = moved_to(prior.detach(), self._device).to(self.totals.dtype)
         return prior.expand(self.num_streams, self.num_candidates)
 
     def _probabilities(self, sizes: Tensor) -> Tensor:

@@ -35,6 +35,8 @@ def view(tensor: Tensor) -> Array:
 
     `numpy()` would leave the user's tensor impossible to resize, and DLPack is slow.
     """
+    if tensor.dtype not in _DTYPES:
+        raise TypeError(f"the CPU kernels cannot read {tensor.dtype}: convert it with .float()")
     dtype = _DTYPES[tensor.dtype]
     if tensor.numel() == 0:
         return np.empty(tensor.shape, dtype)
