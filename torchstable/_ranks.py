@@ -27,17 +27,12 @@ def group_thresholds(
     [m] that a rule drew, or the probabilities [m, K] that it votes with, the rule's set does.
     """
     if groups is None:
-        ids, member, counts = (
-            torch.zeros(1).long(),
-            torch.zeros(len(scores)).long(),
-            torch.tensor([len(scores)]),
-        )
+        member = scores.new_zeros(len(scores), dtype=torch.int64)
+        ids, counts = member.new_zeros(1), member.new_full((1,), len(scores))
     else:
         ids, member, counts = groups.unique(return_inverse=True, return_counts=True)
     starts = counts.cumsum(0) - counts
-    ranks = torch.tensor(
-        [conformal_rank(count, alpha) for count in counts.tolist()], dtype=torch.int64
-    )
+    ranks = counts.new_tensor([conformal_rank(count, alpha) for count in counts.tolist()])
     ordered, order = _sort_within(scores.T.contiguous(), member, len(ids))
 
     if choices is not None:
@@ -61,7 +56,7 @@ def _sort_within(rows: Tensor, member: Tensor, group_count: int) -> tuple[Tensor
 
 def _ranks_within(ordered: Tensor, order: Tensor, group_start: Tensor) -> Tensor:
     """Return 1 + the number of strictly lower scores in each point's group, [K, m]."""
-    places = torch.arange(ordered.shape[1])
+    places = torch.arange(ordered.shape[1], device="cpu")
     opens_a_tie = (ordered != ordered.roll(1, 1)) | (places == group_start)
     ranks = (places * opens_a_tie).cummax(1).values - group_start + 1
     return torch.empty_like(ranks).scatter_(1, order, ranks)

@@ -57,6 +57,10 @@ class Coverage:
     def __add__(self, other: "Coverage") -> "Coverage":
         return Coverage(self.covered + other.covered, self.points + other.points)
 
+    def __radd__(self, zero: int) -> "Coverage":
+        """Let `sum` start from 0."""
+        return self if zero == 0 else NotImplemented
+
     def __float__(self) -> float:
         return self.rate
 
@@ -108,7 +112,9 @@ def coverage_by_size(
             if _tensor_of(sets).dtype != torch.bool:
                 raise ValueError("edges is needed for intervals: pass the upper edges of the bins")
             return sizes.long()
-        uppers = torch.tensor([*sorted(map(float, edges)), math.inf], dtype=torch.float64)
+        uppers = torch.tensor(
+            [*sorted(map(float, edges)), math.inf], dtype=torch.float64, device="cpu"
+        )
         return uppers[torch.bucketize(sizes.cpu().double(), uppers)]
 
     return _coverage_by(sets, targets, size_keys, process_group)

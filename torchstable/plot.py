@@ -44,6 +44,8 @@ def intervals(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each point's interval at its `x` [N], coloured by the candidate that it came from."""
+    if not isinstance(selected, SelectedIntervals):
+        raise TypeError("selected must be the result of a head or of select_intervals, not a vote")
     bounds = as_tensor("selected", selected.intervals).detach().cpu().double()
     places, index = one_per_point("x", x, bounds).double().numpy(), selected.index.cpu().numpy()
     ax = ax or _new_axes()

@@ -45,7 +45,7 @@ def test_without_blending_specialists_are_chosen_point_by_point():
     assert torch.equal(head(outputs).index == 0, is_left[:, 0])
 
 
-@pytest.mark.parametrize(("points", "auxiliary"), [(60, 0), (400, 100), (20_000, 4096)])
+@pytest.mark.parametrize(("points", "auxiliary"), [(40, 0), (400, 100), (20_000, 4096)])
 def test_calibration_gets_the_larger_share_or_all(points, auxiliary):
     summary = ts.ConformalClassifier(0.1).calibrate(*classification(points)).summary()
     assert (summary.calibration_points, summary.auxiliary_points) == (points - auxiliary, auxiliary)
@@ -71,4 +71,38 @@ def test_repr_and_summary_state_the_guarantee():
             assert fact in text
     assert "* learned blend" in str(
         ts.ConformalClassifier(0.1).calibrate(*classification(400)).summary()
+    )
+
+
+@pytest.mark.parametrize("fault", ["zero scales", "other units", "an infinite target"])
+def test_a_fault_in_the_data_does_not_spoil_the_blend(fault):
+    outputs, targets = regression(4000)
+    clean = size(calibrated(outputs, targets), outputs)
+    if fault == "zero scales":
+        outputs[..., 1] *= torch.rand(4000, 3) > 0.02
+    elif fault == "other units":
+        outputs[..., 1] *= torch.tensor([1, 0.01, 30])
+    else:
+        targets[:2000:400] = torch.inf
+    assert size(calibrated(outputs, targets), outputs) < 1.1 * clean
+
+
+def test_the_blend_repairs_temperatures():
+    logits, labels = classification(4000)
+
+    def mean_size(logits):
+        head = ts.ConformalClassifier(0.1).calibrate(
+            logits[:2000], labels[:2000], generator=seeded()
+        )
+        return size(head, logits)
+
+    assert mean_size(logits * torch.tensor([0.2, 1, 4])[:, None]) < 1.05 * mean_size(logits)
+
+
+def test_the_split_leaves_rare_misses_to_calibration():
+    by_class = ts.ConformalClassifier(0.1, conditional="class").calibrate(*classification(200))
+    assert by_class.summary().auxiliary_points == 20
+    assert (
+        ts.ConformalClassifier(0.01).calibrate(*classification(320)).summary().auxiliary_points
+        == 20
     )

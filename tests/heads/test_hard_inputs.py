@@ -287,3 +287,31 @@ def test_a_head_pays_for_adaminses_small_prior_and_so_does_not_warn():
     )
     assert head.summary().candidate_alpha == pytest.approx((0.045, 0.045))
     assert sets_of(head, classification(9, count=25)[0]).shape == (9, 6)
+
+
+def test_the_selector_cannot_drift_from_the_calibrated_one():
+    head = classifier(recalibrate=False).train()
+    assert not head.selector.training
+    with pytest.raises(AttributeError, match="build a new head"):
+        head.selector = ts.Smallest()
+
+
+def test_integer_predictions_keep_their_digits():
+    head = ts.ConformalRegressor(0.5).calibrate([[1_700_000_001]], [1_700_000_004])
+    assert head([[1_700_000_001]]).intervals.tolist() == [[1_699_999_998, 1_700_000_004]]
+
+
+def test_an_infinite_mean_gives_everything_rather_than_a_point():
+    head = ts.ConformalRegressor(0.5).calibrate([[0.0]], [1.0])
+    assert head([[INF]]).intervals.tolist() == [[-INF, INF]]
+
+
+@pytest.mark.parametrize("options", [{}, {"selector": ts.Smallest(), "conditional": "group"}])
+def test_calibration_ignores_the_default_device(options):
+    groups = LABELS % 2 if options else None
+    heads = [ts.ConformalClassifier(0.1, **options) for _ in range(2)]
+    for head, device in zip(heads, ("cpu", "meta"), strict=True):
+        random = seeded()
+        with torch.device(device):
+            head.calibrate(LOGITS, LABELS, groups=groups, generator=random)
+    assert torch.equal(heads[0].thresholds, heads[1].thresholds)

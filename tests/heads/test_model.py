@@ -83,3 +83,37 @@ def test_only_the_winning_model_runs():
         each.calls.clear()
     assert (model(outputs, groups=groups).index == 2).all()
     assert [len(each.calls) for each in model.models] == [0, 0, 1]
+
+
+def test_a_loader_that_changes_its_batches_is_never_bypassed():
+    class Scaling(DataLoader):
+        def __iter__(self):
+            return ((9 * logits, labels) for logits, labels in super().__iter__())
+
+    scaling = Scaling(TensorDataset(LOGITS, LABELS), batch_size=32)
+    with pytest.raises(ValueError, match="not a plain DataLoader"):
+        wrapped(ts.ConformalClassifier(0.1)).calibrate(scaling, progress=False)
+    model = wrapped(ts.ConformalClassifier(0.1, recalibrate=False)).calibrate(
+        scaling, progress=False
+    )
+    expected = ts.ConformalClassifier(0.1, recalibrate=False).calibrate(9 * LOGITS, LABELS)
+    assert torch.equal(model.head.thresholds, expected.thresholds)
+
+
+def test_a_split_never_mixes_the_samplers_batches():
+    def collate(rows):
+        assert len({row // 100 for row in rows}) == 1
+        return LOGITS[rows], LABELS[rows]
+
+    buckets = DataLoader(
+        range(400), batch_sampler=torch.arange(400).view(4, 100).tolist(), collate_fn=collate
+    )
+    model = wrapped(ts.ConformalClassifier(0.1)).calibrate(buckets, progress=False)
+    assert model.head.summary().calibration_points == 300
+
+
+def test_inference_in_train_mode_warns():
+    model = wrapped(ts.ConformalClassifier(0.1)).calibrate(loader(LOGITS, LABELS), progress=False)
+    with pytest.warns(UserWarning, match=r"call \.eval") as caught:
+        model(LOGITS)
+    assert caught[0].filename == __file__

@@ -76,7 +76,7 @@ def test_the_wrapper_compiles_with_random_scores():
     torch.compiler.reset()
     models = [torch.nn.Linear(4, 5) for _ in range(2)]
     model = ts.ConformalModel(models, ts.ConformalClassifier(0.2, score="aps", recalibrate=False))
-    model.calibrate([(torch.randn(99, 4), torch.randint(5, (99,)))], progress=False)
+    model.calibrate([(torch.randn(99, 4), torch.randint(5, (99,)))], progress=False).eval()
     features, results = torch.randn(30, 4), []
     for run in (model, torch.compile(model, fullgraph=True, backend="aot_eager")):
         torch.manual_seed(1)

@@ -69,10 +69,10 @@ def test_numba_matches_the_reference(score, kind):
 
 
 @pytest.mark.parametrize("kind", ["plain", "hard", "probabilities", "double"])
-@pytest.mark.parametrize("gate", [[0, 0, 0, 0], [1, 0, -1, 0], [0.5, 0, -2, 1.5]])
+@pytest.mark.parametrize("gate", [[0, 0, 0, 0, 1, 1, 1], [0.5, 0, -2, 1.5, 0.3, 1, 2]])
 def test_blends_match(kind, gate):
     outputs, from_logits = outputs_of(kind, 37)
-    arguments = outputs, torch.tensor(gate, dtype=torch.float64).expand(60, 4), from_logits
+    arguments = outputs, torch.tensor(gate, dtype=torch.float64).expand(60, 7), from_logits
     torch.testing.assert_close(cpu.blend(*arguments), reference.blend(*arguments), equal_nan=True)
 
 
@@ -82,7 +82,7 @@ def test_opcheck():
     torch.library.opcheck(operators.label_scores.default, (outputs, index, *rest))
     torch.library.opcheck(operators.set_sizes.default, (outputs, levels, *rest))
     torch.library.opcheck(operators.label_sets.default, (outputs, index, levels[:, 0], *rest))
-    torch.library.opcheck(operators.blend.default, (outputs, torch.rand(5, 4).double(), True))
+    torch.library.opcheck(operators.blend.default, (outputs, torch.rand(5, 7).double(), True))
     torch.library.opcheck(operators.laplace.default, (torch.rand(5, 3, requires_grad=True),))
 
 

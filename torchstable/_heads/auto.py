@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchstable._calibration import conformal_rank
-from torchstable._heads.gate import fit_gates, usual_gate
 from torchstable._heads.rules import Rule, for_each_point
+from torchstable._scoring import gates
 from torchstable._scoring.base import Scorer
 from torchstable._selectors import Smallest
 
@@ -19,6 +19,7 @@ _LEAST_MISSES = 5  # Rules are compared at a level where at least this many poin
 # How many standard errors a rival must lead by. The best single candidate is itself a noisy pick,
 # so it gets less benefit of the doubt.
 _EVIDENCE_OVER_BLEND, _EVIDENCE_OVER_SINGLE = 2.0, 0.5
+_MOST_BENEFIT = 1.25  # An erratic usual rule makes every error large, which must not protect it.
 
 
 class Contender(NamedTuple):
@@ -40,7 +41,7 @@ class _Trial(NamedTuple):
 def fixed_rule(scorer: Scorer, count: int, may_blend: bool) -> Rule:
     """Return the rule that needs no data."""
     if may_blend:
-        return Rule("blend", "blend", count, usual_gate(scorer, count))
+        return Rule("blend", "blend", count, gates.plain_gate(count, scorer.usual_sharpness()))
     return _single(0)
 
 
@@ -55,7 +56,7 @@ def best_rule(
     scorer: Scorer, outputs: Tensor, targets: Tensor, noise: Tensor, alpha: float, may_blend: bool
 ) -> tuple[Rule, list[Contender]]:
     """Return the rule to calibrate, and the comparison that chose it."""
-    points, count = outputs.shape[:2]
+    count = outputs.shape[1]
     judge = _Judge(targets, noise, alpha)
     scores = scorer.scores(outputs, targets, noise)
     ranks, sizes = judge.curves(scorer, outputs, scores)
@@ -68,13 +69,7 @@ def best_rule(
         trials.append(judge.selection_trial(smallest, scorer, outputs, scores, ranks, index))
 
     if may_blend:
-        usual = fixed_rule(scorer, count, may_blend)
-        # Each point is blended by a gate that was fitted without it. The last gate saw them all.
-        fold = torch.arange(points) % _FOLDS
-        gates = fit_gates(scorer, outputs, targets, fold != torch.arange(_FOLDS + 1)[:, None])
-        learned = Rule("blend", "learned blend", count, gates[-1])
-        for rule, gate in ((usual, usual.parameters_for(outputs)), (learned, gates[fold])):
-            trials.append(judge.blend_trial(rule, scorer, scorer.blend(outputs, gate)))
+        trials += _blend_trials(judge, scorer, outputs, alpha)
         default, evidence = trials[-1], _EVIDENCE_OVER_BLEND
     else:
         default = min(trials[:count], key=lambda trial: trial.size)
@@ -82,7 +77,8 @@ def best_rule(
 
     errors = [_standard_error(trial.influence - default.influence) for trial in trials]
     pessimistic = [
-        trial.size * math.exp(evidence * error) for trial, error in zip(trials, errors, strict=True)
+        trial.size * min(math.exp(evidence * error), _MOST_BENEFIT)
+        for trial, error in zip(trials, errors, strict=True)
     ]
     best = min(range(len(trials)), key=lambda i: (pessimistic[i], trials[i] is not default))
     comparison = [
@@ -90,6 +86,24 @@ def best_rule(
         for trial, error in zip(trials, errors, strict=True)
     ]
     return trials[best].rule, comparison
+
+
+def _blend_trials(judge: "_Judge", scorer: Scorer, outputs: Tensor, alpha: float) -> list[_Trial]:
+    """Try the fixed blends, and last the learned one."""
+    points, count = outputs.shape[:2]
+    fixed = [fixed_rule(scorer, count, may_blend=True)]
+    if scorer.usual_sharpness():
+        fixed.append(Rule("blend", "mean", count, gates.plain_gate(count, 0.0)))
+    # Each point is blended by a gate that was fitted without it. The last gate saw them all.
+    with torch.inference_mode(False), torch.enable_grad():
+        fold = torch.arange(points, device="cpu") % _FOLDS
+        is_used = (fold != torch.arange(_FOLDS + 1, device="cpu")[:, None]).float()
+        fitted = gates.solve(
+            scorer.gate_problem(outputs.clone(), judge.targets.clone(), is_used, alpha)
+        )
+    pairs = [(rule, rule.parameters_for(outputs)) for rule in fixed]
+    pairs.append((Rule("blend", "learned blend", count, fitted[-1]), fitted[fold]))
+    return [judge.blend_trial(rule, scorer, scorer.blend(outputs, gate)) for rule, gate in pairs]
 
 
 def _single(candidate: int) -> Rule:
@@ -110,7 +124,9 @@ class _Judge:
         points = len(targets)
         alpha = max(alpha, min(0.5, _LEAST_MISSES / points))
         reach = min(_BAND * math.sqrt(alpha * (1 - alpha) / points), 0.75 * min(alpha, 1 - alpha))
-        levels = torch.linspace(1 - alpha - reach, 1 - alpha + reach, _LEVELS, dtype=torch.float64)
+        levels = torch.linspace(
+            1 - alpha - reach, 1 - alpha + reach, _LEVELS, dtype=torch.float64, device="cpu"
+        )
         self.width = 2 * reach
         self.places = (levels * (points + 1) - 1).round().long().clamp(0, points - 1)
 
@@ -155,4 +171,4 @@ class _Judge:
         is_above = ranks > (self.places[1:, None] + self.places[:-1, None]) / 2
         influence = (logs.diff()[:, None] * is_above).sum(0) / self.width
         influence += (sizes / logs.exp()[:, None]).mean(0)
-        return _Trial(rule, float(logs.mean().exp()), influence)
+        return _Trial(rule, float(logs.mean().exp()) if sizes.any() else 0.0, influence)

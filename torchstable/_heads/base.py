@@ -94,6 +94,16 @@ class Head(Stateful, Generic[S]):
         self.register_buffer("rule_parameters", None)
         self.register_buffer("group_ids", None)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "selector" and hasattr(self, name):
+            raise AttributeError("a head's selector is fixed: build a new head with selector=")
+        super().__setattr__(name, value)
+
+    def train(self, mode: bool = True) -> Self:
+        """Leave the selector in eval mode, as it was when calibrated."""
+        self.training = mode
+        return self
+
     @property
     def alpha(self) -> float:
         """The promised miscoverage."""
@@ -265,7 +275,7 @@ class Head(Stateful, Generic[S]):
 
 def _chooser(selector: str | Chooser, recalibrate: bool) -> Chooser:
     if isinstance(selector, str) and selector == "auto":
-        return Smallest() if recalibrate else MinSE(math.log(2))
+        selector = Smallest() if recalibrate else MinSE(math.log(2))
     if isinstance(selector, str | type) or not callable(selector):
         raise ValueError(
             "selector must be 'auto', a selector such as MinSE(eta=0.7), or a function of the "

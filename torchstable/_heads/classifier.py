@@ -1,13 +1,19 @@
 """The head for classification."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchstable._checks import MAX_CANDIDATES, MAX_CLASSES, TensorLike, as_tensor, check_choice
+from torchstable._checks import (
+    MAX_CANDIDATES,
+    MAX_CLASSES,
+    TensorLike,
+    as_tensor,
+    check_choice,
+    warn,
+)
 from torchstable._distributed import ProcessGroup
 from torchstable._heads.base import Head, score_list
 from torchstable._heads.data import Outputs, group_ids, is_sequence_of_tensors, stack_candidates
@@ -175,10 +181,9 @@ class ConformalClassifier(Head[LabelScorer]):
         is_distribution = (head.amin(-1) >= 0) & ((head.sum(-1) - 1).abs() < 0.02)
         if self._scorer.from_logits:
             if is_distribution.all(0).any() and outputs.shape[-1] > 1:
-                warnings.warn(
+                warn(
                     "logits look like probabilities, which gives valid but poor sets: build the "
-                    "head with from_logits=False",
-                    stacklevel=2,
+                    "head with from_logits=False"
                 )
         elif not 0 <= float(outputs.amin()) <= float(outputs.amax()) <= 1.001:
             raise ValueError(

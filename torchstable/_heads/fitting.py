@@ -17,8 +17,8 @@ from torchstable._scoring.base import Scorer, name_of
 from torchstable._selectors import Selector
 
 _MOST_AUXILIARY = 4096  # More would barely improve the rule, and "auto" holds them in memory.
-# "auto" splits only if it gets this many auxiliary points, and this many misses to calibrate on.
-_LEAST_AUXILIARY, _LEAST_MISSES = 20, 5
+_LEAST_AUXILIARY = 12  # With fewer, "auto" does not split.
+_WANTED_MISSES = 3  # It takes a smaller share where calibration would see fewer misses than this.
 
 
 class Recipe(NamedTuple):
@@ -84,11 +84,14 @@ def fit(recipe: Recipe, data: Shards, auxiliary: Shards | None, random: torch.Ge
 def _split(recipe: Recipe, data: Shards, random: torch.Generator) -> tuple[Shards, Shards | None]:
     total = data.total()
     size = min(_MOST_AUXILIARY, math.ceil(total * recipe.auxiliary_share), max(0, total - 1))
-    is_too_few = size < _LEAST_AUXILIARY or (total - size) * recipe.alpha < _LEAST_MISSES
-    if recipe.is_automatic and is_too_few:
-        return data, None
-    is_auxiliary = torch.zeros(total, dtype=torch.bool)
-    is_auxiliary[torch.randperm(total, generator=random)[:size]] = True
+    if recipe.is_automatic:
+        cells = data.shape[1] if recipe.conditional == "class" else 1
+        spare = max(total - math.ceil(cells * _WANTED_MISSES / recipe.alpha), total // 20)
+        size = min(size, spare, total - cells * points_needed(recipe.alpha))
+        if size < _LEAST_AUXILIARY:
+            return data, None
+    is_auxiliary = torch.zeros(total, dtype=torch.bool, device="cpu")
+    is_auxiliary[torch.randperm(total, generator=random, device="cpu")[:size]] = True
     return data.where(~is_auxiliary), data.where(is_auxiliary)
 
 

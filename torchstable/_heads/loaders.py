@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
@@ -51,6 +50,7 @@ def _evaluate(evaluate: Callable[..., Batch], item: Item, number: int) -> Batch:
 def _is_indexed(loader: Iterable[Item]) -> bool:
     return (
         isinstance(loader, DataLoader)
+        and type(loader).__iter__ is DataLoader.__iter__  # A subclass may change what it yields.
         and loader.batch_sampler is not None
         and not isinstance(loader.dataset, IterableDataset)
     )
@@ -59,16 +59,16 @@ def _is_indexed(loader: Iterable[Item]) -> bool:
 def _indexed(loader: Any) -> _Items:
     # Drawn once, so that a shuffling loader cannot put a point in both parts.
     batches = [list(batch) for batch in loader.batch_sampler]
-    indices = list(itertools.chain.from_iterable(batches))
-    size = max(map(len, batches), default=1)
+    points = sum(map(len, batches))
 
     def read(is_wanted: Tensor | None) -> Iterable[Item]:
-        wanted = (
-            indices if is_wanted is None else list(itertools.compress(indices, is_wanted.tolist()))
-        )
+        marks = itertools.repeat(True) if is_wanted is None else iter(is_wanted.tolist())
+        return part(filter(None, (list(itertools.compress(batch, marks)) for batch in batches)))
+
+    def part(batches: Iterable[list[Any]]) -> Iterable[Item]:
         return DataLoader(
             loader.dataset,
-            batch_sampler=[wanted[start : start + size] for start in range(0, len(wanted), size)],
+            batch_sampler=list(batches),
             num_workers=loader.num_workers,
             collate_fn=loader.collate_fn,
             pin_memory=loader.pin_memory,
@@ -78,8 +78,7 @@ def _indexed(loader: Any) -> _Items:
             prefetch_factor=loader.prefetch_factor,
         )
 
-    is_first = torch.arange(len(indices)) < size
-    return _Items(len(indices), next(iter(read(is_first)), None), read)
+    return _Items(points, next(iter(part(batches[:1])), None), read)
 
 
 def _streamed(loader: Iterable[Item]) -> _Items:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchstable._checks import TensorLike
+from torchstable._checks import TensorLike, warn
 from torchstable._distributed import ProcessGroup
 from torchstable._heads.base import Head
 from torchstable._heads.data import Batch, Source
@@ -50,6 +50,8 @@ class ConformalModel(nn.Module):
     ) -> Any:
         """Return what the head returns. The promise is for the models in eval mode."""
         needed = self.head._needed()
+        if not torch.compiler.is_compiling() and any(model.training for model in self.models):
+            warn("a model is in train mode, but was calibrated in eval mode: call .eval()")
         if needed is None:
             outputs = [model(inputs) for model in self.models]
         else:
@@ -71,8 +73,8 @@ class ConformalModel(nn.Module):
 
         Args:
             loader: Yields (inputs, targets) or (inputs, targets, groups). Tensors in the inputs
-                move to the models' device. A random split needs a `DataLoader` over an indexed
-                data set; any other stream needs `auxiliary`.
+                move to the models' device. A random split needs a plain `DataLoader` over an
+                indexed data set; any other stream needs `auxiliary`.
             generator: The source of the split and of the noise.
             auxiliary: A loader of other points to fix the rule on.
             process_group: Calibrate on the joined data of these ranks.

@@ -20,7 +20,7 @@ def stored_tensors(recipe: Recipe, fit: Fit, device: torch.device) -> dict[str, 
         values = unseen.index_copy(0, groups, values).T
     elif recipe.conditional == "group":  # Unseen groups take the last row.
         values = pad(values, (0, 0, 0, 1), value=torch.inf)
-        ids = torch.cat([groups, torch.tensor([torch.iinfo(torch.int64).max])])
+        ids = torch.cat([groups, groups.new_full((1,), torch.iinfo(torch.int64).max)])
     else:
         values = values[0]
 

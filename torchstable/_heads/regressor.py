@@ -18,6 +18,7 @@ from torchstable._scoring.intervals import IntervalScorer, definition, interval_
 from torchstable._sets.candidates import take_candidate
 from torchstable._sets.select import SelectedIntervals
 from torchstable._sets.vote import IntervalUnion, vote_intervals
+from torchstable._state import widest_float
 from torchstable.scores import IntervalScore
 
 
@@ -130,7 +131,8 @@ class ConformalRegressor(Head[IntervalScorer]):
                 f"score {self._settings()['score']!r}, or be K tensors, with K from 1 to "
                 f"{MAX_CANDIDATES:,}, got {list(stacked.shape)}. For one model, pass [predictions]"
             )
-        return stacked.to(probability_dtype(stacked))
+        is_whole = not stacked.is_floating_point()  # Such as timestamps, which float32 would blur.
+        return stacked.to(widest_float(stacked.device) if is_whole else probability_dtype(stacked))
 
     def _check_targets(self, targets: TensorLike, outputs: Tensor) -> Tensor:
         targets = one_per_point("targets", targets, outputs)

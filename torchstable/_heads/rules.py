@@ -18,7 +18,7 @@ Chooser = Selector | Callable[[Tensor], Tensor]
 class Rule(NamedTuple):
     """Use one candidate, blend all of them, or select among them point by point.
 
-    `parameters` is a blend's gate [K + 1], or the thresholds [K] of the proxy sizes that selection
+    `parameters` is a blend's gate [2K + 1], or the thresholds [K] of the proxy sizes that selection
     looks at. Selection without them looks at the real sizes, and relies on stability.
     """
 

@@ -27,8 +27,8 @@ class Shards(NamedTuple):
     def total(self) -> int:
         if None in self.counts:
             raise ValueError(
-                "loader cannot be split at random, since it is not a DataLoader over an indexed "
-                "data set: pass auxiliary=another_loader, or build the head with recalibrate=False"
+                "loader cannot be split at random, since it is not a plain DataLoader over an "
+                "indexed data set: pass auxiliary=another_loader, or use recalibrate=False"
             )
         return sum(count or 0 for count in self.counts)
 
@@ -39,7 +39,9 @@ class Shards(NamedTuple):
         self, measure: Callable[[Batch, Tensor], Sequence[Tensor | None]], random: torch.Generator
     ) -> list[Any]:
         """Call `measure` on each batch and its noise [n, 2], and join its results on the CPU."""
-        is_mine, noise_source = self._own_share(int(torch.randint(2**31, (), generator=random)))
+        is_mine, noise_source = self._own_share(
+            int(torch.randint(2**31, (), generator=random, device="cpu"))
+        )
 
         def measure_mine() -> list[Any] | None:
             results = []

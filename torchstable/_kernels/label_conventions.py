@@ -14,6 +14,8 @@ top few classes. A row with a NaN gives the set of all classes.
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 LAC, APS, SAPS = range(3)
 
 
@@ -25,3 +27,13 @@ class Scoring(NamedTuple):
     free_ranks: int
     from_logits: bool
     allow_empty: bool
+
+
+def split_gate(gate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a blend's biases [..., K], its sharpness [..., 1] and its factors [..., K].
+
+    A model's logits are multiplied by its factor. Its weight is exp(bias) * max(p) ** sharpness.
+    Probabilities ignore the factor.
+    """
+    count = gate.shape[-1] // 2
+    return gate[..., :count], gate[..., count : count + 1], gate[..., count + 1 :]

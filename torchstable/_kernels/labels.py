@@ -40,5 +40,5 @@ set_sizes = Operator(
 label_sets = Operator(
     f"label_sets(Tensor outputs, Tensor index, Tensor thresholds, {_SCORING}) -> Tensor", _fake_sets
 )
-# The mean probabilities [N, C], weighted by exp(gate[k]) * max(p) ** gate[K], gate [N, K + 1].
+# The weighted mean [N, C] of the probabilities, for gates [N, 2K + 1]: see `split_gate`.
 blend = Operator("blend(Tensor outputs, Tensor gate, bool from_logits) -> Tensor", _fake_blend)

@@ -2,23 +2,14 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchstable._scoring.gates import GateProblem
 from torchstable.scores import RAPS, SAPS, IntervalScore
-
-
-class BlendProblem(NamedTuple):
-    """Each model's sureness [K, N], and a negative log-likelihood.
-
-    That takes weights [F, K, N] and the points that count [F, N], for F fits at once.
-    """
-
-    sureness: Tensor
-    surprise: Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +38,7 @@ class Scorer(ABC):
 
     @abstractmethod
     def blend(self, outputs: Tensor, gate: Tensor) -> Tensor:
-        """Mix to [N, 1, D] with weights exp(gate[k] + gate[K] * sureness), for gates [N, K + 1]."""
+        """Mix the outputs to [N, 1, D], by gates [N, 2K + 1]."""
 
     @abstractmethod
     def for_blend(self) -> Self:
@@ -55,11 +46,13 @@ class Scorer(ABC):
 
     @abstractmethod
     def usual_sharpness(self) -> float:
-        """Return the gate's last entry for a blend that has seen no data."""
+        """Return the sharpness of a blend that has seen no data."""
 
     @abstractmethod
-    def blend_problem(self, outputs: Tensor, targets: Tensor) -> BlendProblem:
-        """Return what fitting a gate on these points needs."""
+    def gate_problem(
+        self, outputs: Tensor, targets: Tensor, is_used: Tensor, alpha: float
+    ) -> GateProblem:
+        """Pose F fits of a gate, each on the points that a row of `is_used` [F, N] gives 1."""
 
     def only(self, candidate: int) -> Self:
         return dataclasses.replace(self, specs=(self.specs[candidate % len(self.specs)],))

@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from torchstable._checks import check_choice
-from torchstable._scoring.base import BlendProblem, Scorer, joined
+from torchstable._kernels.label_conventions import split_gate
+from torchstable._scoring.base import Scorer, joined
+from torchstable._scoring.gates import GateProblem, interval_problem, interval_weights
 from torchstable._sets.candidates import interval_contains, is_empty_interval, widths
 from torchstable._sets.select import rank_last
 from torchstable._state import widest_float
 from torchstable.scores import IntervalScore
 
 _LEAST_SCALE = 1e-19  # A residual divided by this still fits in float32.
+_SHARPNESS = 4.0
 _MAX_NUDGES = 70  # A step that grows fourfold crosses float32's range in this many.
 
 
@@ -94,50 +97,42 @@ class IntervalScorer(Scorer):
         return len(self.specs) == 1 and isinstance(self.specs[0], str)
 
     def blend(self, outputs: Tensor, gate: Tensor) -> Tensor:
-        gate = gate.to(outputs.dtype)
-        weights = (gate[:, :-1] - gate[:, -1:] * self._spreads(outputs).log()).softmax(-1)
-        return (weights[..., None] * self._mixable(outputs)).sum(1, keepdim=True)
+        bias, sharpness, factors = split_gate(gate.to(outputs.dtype))
+        spreads = self._spreads(outputs) * factors
+        weights = interval_weights(bias, sharpness, spreads, dim=1)[..., None]
+        if self.specs == ("scaled",):
+            outputs = torch.stack([outputs[..., 0], spreads], -1)
+        return (weights * outputs).masked_fill(weights == 0, 0).sum(1, keepdim=True)
 
     def for_blend(self) -> Self:
         return self
 
     def usual_sharpness(self) -> float:
-        return 4.0
+        return 0.0 if self.specs == ("absolute",) else _SHARPNESS
 
-    def blend_problem(self, outputs: Tensor, targets: Tensor) -> BlendProblem:
-        centres = outputs[..., :2].mean(-1) if self.specs == ("cqr",) else outputs[..., 0]
-        errors, spreads = (
-            (centres - targets[:, None]).T.contiguous(),
-            self._spreads(outputs).T.contiguous(),
+    def gate_problem(
+        self, outputs: Tensor, targets: Tensor, is_used: Tensor, alpha: float
+    ) -> GateProblem:
+        centres = outputs.mean(-1) if self.specs == ("cqr",) else outputs[..., 0]
+        errors, spreads = centres.double() - targets[:, None], self._spreads(outputs)
+        return interval_problem(
+            errors, spreads, is_used, alpha, _SHARPNESS, self.specs != ("absolute",)
         )
-
-        def surprise(weights: Tensor, is_used: Tensor) -> Tensor:
-            """The log of the mean width, if a quantile of the scores goes with their mean."""
-            spread = (weights * spreads).sum(1)
-            scores = (weights * errors).sum(1).abs() / spread
-            width = (scores * is_used).sum(1) * (spread * is_used).sum(1)
-            return (width.log() * is_used.sum(1)).sum()
-
-        return BlendProblem(-spreads.log(), surprise)
-
-    def _mixable(self, outputs: Tensor) -> Tensor:
-        if self.specs == ("scaled",):
-            return torch.stack([outputs[..., 0], _scale(outputs)], -1)
-        return outputs
 
     def _spreads(self, outputs: Tensor) -> Tensor:
         """Return how unsure each model says that it is, [N, K]."""
         if self.specs == ("absolute",):
             return torch.ones_like(outputs[..., 0])
-        if self.specs == ("scaled",):
-            return _scale(outputs)
-        return (outputs[..., 1] - outputs[..., 0]).abs().clamp(min=_LEAST_SCALE)
+        is_scaled = self.specs == ("scaled",)
+        spreads = outputs[..., 1] if is_scaled else (outputs[..., 1] - outputs[..., 0]).abs()
+        # A model that claims no error at all would take all the weight, so it counts as least sure.
+        return spreads.amax(1, keepdim=True).where(spreads <= 0, spreads).clamp(min=_LEAST_SCALE)
 
 
 def _bounds(score: IntervalScore, outputs: Tensor, thresholds: Tensor) -> Tensor:
-    """Return intervals [..., 2] in the outputs' type. One with a NaN is everything."""
+    """Return intervals [..., 2] in the outputs' type. A NaN or infinite centre gives everything."""
     lower, upper = score.interval(outputs[..., : score.columns], thresholds.to(outputs.dtype))
-    is_unknown = lower.isnan() | upper.isnan()
+    is_unknown = (upper - lower).isnan()
     return torch.stack(
         [lower.masked_fill(is_unknown, -torch.inf), upper.masked_fill(is_unknown, torch.inf)], -1
     )

@@ -12,7 +12,8 @@ from torchstable._kernels import labels as operators
 from torchstable._kernels.label_conventions import APS, LAC, SAPS, Scoring
 from torchstable._kernels.reference.chunks import in_chunks
 from torchstable._kernels.reference.labels import class_scores, probabilities, with_sure_classes
-from torchstable._scoring.base import BlendProblem, Scorer, joined
+from torchstable._scoring.base import Scorer, joined
+from torchstable._scoring.gates import GateProblem, label_problem
 from torchstable._sets.candidates import take_candidate
 from torchstable.scores import RAPS
 from torchstable.scores import SAPS as SAPSScore
@@ -113,20 +114,10 @@ class LabelScorer(Scorer):
     def usual_sharpness(self) -> float:
         return 0.0  # Networks are often sure and wrong, so the plain mean is the safe blend.
 
-    def blend_problem(self, outputs: Tensor, targets: Tensor) -> BlendProblem:
-        def top_and_true(outputs: Tensor, labels: Tensor) -> Tensor:
-            chances = probabilities(outputs, self.from_logits)
-            true = chances.take_along_dim(labels[:, None, None], -1)
-            return torch.cat([chances.amax(-1, keepdim=True), true], -1).float()
-
-        top, true = in_chunks(top_and_true, outputs, targets).permute(2, 1, 0).contiguous()
-        # The floor keeps hopeless labels, which no set will hold, from steering the weights.
-        floor = 0.01 / outputs.shape[-1]
-
-        def surprise(weights: Tensor, is_used: Tensor) -> Tensor:
-            return -(((weights * true).sum(1) + floor).log() * is_used).sum()
-
-        return BlendProblem(top.clamp(min=floor).log(), surprise)
+    def gate_problem(
+        self, outputs: Tensor, targets: Tensor, is_used: Tensor, alpha: float
+    ) -> GateProblem:
+        return label_problem(outputs, targets, is_used, self.from_logits)
 
     def _is_dense(self, spec: _Spec) -> bool:
         """Whether sets need every class's score, since they are not just the top few."""

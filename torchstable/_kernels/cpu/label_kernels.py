@@ -88,7 +88,7 @@ def blend_rows(outputs: Array, gate: Array, from_logits: bool, blended: Array) -
     totals, shares = np.empty(candidates), np.empty(candidates)
     for point in range(points):
         # In separate loops, the slow scalar steps of different candidates overlap.
-        _weigh_all(outputs, point, from_logits, weights, totals, shares)
+        _weigh_all(outputs, point, from_logits, gate, weights, totals, shares)
         power, whole = gate[point, candidates], 0.0
         for k in range(candidates):
             sureness = np.log(shares[k] / totals[k]) if power else 0.0
@@ -107,11 +107,17 @@ def blend_rows(outputs: Array, gate: Array, from_logits: bool, blended: Array) -
 
 @inline
 def _weigh_all(
-    outputs: Array, point: int, from_logits: bool, weights: Array, totals: Array, tops: Array
+    outputs: Array,
+    point: int,
+    from_logits: bool,
+    gate: Array,
+    weights: Array,
+    totals: Array,
+    tops: Array,
 ) -> None:
     for k in range(len(totals)):
-        own = weights[k * row_room(outputs) :]
-        totals[k], tops[k] = weigh(outputs, point, k, from_logits, own)
+        own, factor = weights[k * row_room(outputs) :], gate[point, len(totals) + 1 + k]
+        totals[k], tops[k] = weigh(outputs, point, k, from_logits, own, factor)
 
 
 @inline

@@ -42,7 +42,7 @@ def label_sets(
 
 def blend(outputs: Tensor, gate: Tensor, from_logits: bool) -> Tensor:
     points, candidates, classes = outputs.shape
-    rows = (_floats("gate", gate, points, candidates + 1),)
+    rows = (_floats("gate", gate, points, 2 * candidates + 1),)
     blended = allocate((points, classes), probability_dtype(outputs))
     return _launch(label_kernels.blend_rows, outputs, rows, from_logits, blended)
 

@@ -56,7 +56,14 @@ def new_rows(outputs: Array, count: int) -> Array:
 
 
 @inline
-def weigh(outputs: Array, point: int, candidate: int, from_logits: bool, weights: Array) -> Any:
+def weigh(
+    outputs: Array,
+    point: int,
+    candidate: int,
+    from_logits: bool,
+    weights: Array,
+    factor: float = 1.0,
+) -> Any:
     """Fill `weights`, padded with 0. Return their total, NaN if any output is, and the largest."""
     classes = outputs.shape[2]
     tops = simd.full(-np.inf, outputs.dtype, WIDE)
@@ -80,7 +87,9 @@ def weigh(outputs: Array, point: int, candidate: int, from_logits: bool, weights
     totals = simd.full(0, np.float64, WIDE)
     for start in range(0, classes, WIDE):
         # `min` turns inf - inf into 0, so that infinite logits tie.
-        weight = exp_of_negative(min(_read(outputs, point, candidate, start, -np.inf) - top, 0))
+        weight = exp_of_negative(
+            min(_read(outputs, point, candidate, start, -np.inf) - top, 0) * factor
+        )
         simd.store(weights, (start,), weight)
         totals += simd.convert(weight, np.float64)
     return simd.total(totals), weights.dtype.type(1)

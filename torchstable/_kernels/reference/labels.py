@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstable._kernels.conventions import probability_dtype
-from torchstable._kernels.label_conventions import APS, LAC, Scoring
+from torchstable._kernels.label_conventions import APS, LAC, Scoring, split_gate
 from torchstable._kernels.reference.chunks import in_chunks
 from torchstable._state import widest_float
 
@@ -40,8 +40,11 @@ def label_sets(
 
 def blend(outputs: Tensor, gate: Tensor, from_logits: bool) -> Tensor:
     def mix(outputs: Tensor, gate: Tensor) -> Tensor:
-        chances = probabilities(outputs, from_logits)
-        weights = gate[:, :-1].exp() * chances.amax(-1) ** gate[:, -1:]
+        bias, sharpness, factors = split_gate(gate)
+        chances = probabilities(
+            outputs * factors[..., None] if from_logits else outputs, from_logits
+        )
+        weights = bias.exp() * chances.amax(-1) ** sharpness
         weights = weights / weights.sum(-1, keepdim=True)
         return (weights[..., None] * chances).sum(1).to(probability_dtype(outputs))
 
