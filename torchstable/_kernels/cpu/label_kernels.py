@@ -138,6 +138,8 @@ def _mark(sets: Array, point: int, weights: Array, cut: float, ties: int) -> Non
         while ties and simd.count(is_tied):
             is_next = lanes == simd.first_lane(is_tied)
             is_in, is_tied, ties = is_in | is_next, is_tied ^ is_next, ties - 1
-        simd.store_where(
-            sets, (point, start), simd.convert(is_in, np.uint8), lanes < classes - start
-        )
+        marks = simd.convert(is_in, np.uint8)
+        if classes - start >= LANES:  # Few processors can mask a store of bytes.
+            simd.store(sets, (point, start), marks)
+        else:
+            simd.store_where(sets, (point, start), marks, lanes < classes - start)

@@ -70,10 +70,18 @@ def store_where(_: Any, array: Any, index: Any, vector: Any, mask: Any) -> Any:
 
 @intrinsic
 def store_packed(_: Any, array: Any, index: Any, vector: Any, mask: Any) -> Any:
-    """Store the lanes of the mask next to each other."""
+    """Store the lanes of the mask next to each other. The rest of a vector's room may change."""
 
     def emit(e: Emitter) -> None:
-        e.call("masked.compressstore", ir.VoidType(), e.values[2], e.address(), e.values[3])
+        (_, _, values, is_kept), address = e.values, e.address()
+        if e.has_avx512():
+            e.call("masked.compressstore", ir.VoidType(), values, address, is_kept)
+            return
+        # Elsewhere LLVM would branch on every lane, and mispredict half of them.
+        for lane in map(I32, range(mask.lanes)):
+            e.builder.store(e.builder.extract_element(values, lane), address)
+            step = e.builder.zext(e.builder.extract_element(is_kept, lane), I32)
+            address = e.builder.gep(address, [step])
 
     return typed(types.none, (array, index, vector, mask), emit)
 

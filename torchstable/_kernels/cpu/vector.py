@@ -33,6 +33,9 @@ class Emitter:
         self.context, self.builder, self.values = context, builder, values
         self.types, self.result = signature.args, signature.return_type
 
+    def has_avx512(self) -> bool:
+        return "+avx512f" in self.context.codegen().magic_tuple()[2]
+
     def llvm_type(self, numba_type: Any) -> Any:
         return self.context.get_value_type(numba_type)
 
