@@ -56,9 +56,7 @@ def inference(name: str, logits: Tensor, labels: Tensor, tested: Tensor) -> Iter
             )
             for rule, options in RULES.items()
         }
-        times = median_seconds(
-            {"plain": plain, **heads}, device, rounds=15 if score == "lac" else 3
-        )
+        times = median_seconds({"plain": plain, **heads}, device, rounds=15)
         for rule, head in heads.items():
             yield {
                 "data": name,

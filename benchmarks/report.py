@@ -41,5 +41,5 @@ def report(tables: Mapping[str, Sequence[Row]], json_path: Path | None = None) -
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return str(value)

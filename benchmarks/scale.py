@@ -33,12 +33,13 @@ def growth(points: int, device: torch.device) -> Iterator[Row]:
         with ts.use_backend(backend):
             minse(sizes[: 10**5], prior)()
             for rows in (points // 10, points):
-                call, times = minse(sizes[:rows], prior), []
-                added = peak_bytes(lambda: times.append(seconds(call, device)), device)  # noqa: B023
+                call = minse(sizes[:rows], prior)
+                # This call also warms up: a virtual machine is slow on memory that it never used.
+                added = peak_bytes(call, device)
                 yield {
                     "backend": backend,
                     "N": f"{rows:,}",
-                    "ns a point": 1e9 * times[0] / rows,
+                    "ns a point": 1e9 * seconds(call, device) / rows,
                     "peak / (inputs + outputs)": f"{(1 + added / sizes[:rows].nbytes) / 2:.3f}",
                 }
 
