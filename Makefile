@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Byte-compiling every file of torch and Triton would take longer than the install itself.
-INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 KERNELS := torchstable/_kernels/cpu
+
+# The test install skips byte-compiling, so imports must be able to save what they compile.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint wheel-check
 
@@ -19,8 +21,8 @@ lint: .venv/test
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-wheel-check: .venv/test
-	.ci/check-install wheel
+wheel-check:
+	PYTHON=$(PYTHON) .ci/check-install wheel
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -31,7 +33,7 @@ $(BIN)/python:
 
 # puncc asks for NumPy 1, but the parts that the adapters' tests use run on NumPy 2.
 .venv/test: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable ".[test]"
+	$(INSTALL) --no-compile --editable ".[test]"
 	$(INSTALL) --no-deps puncc
 	touch $@ .venv/examples
 

@@ -1,7 +1,6 @@
 """Measure the memory that a call adds at its peak."""
 
 import ctypes
-import gc
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +10,6 @@ import torch
 
 def peak_bytes(call: Callable[[], object], device: torch.device) -> float:
     """Return the peak above what is in use now, results included. On a CPU this needs Linux."""
-    gc.collect()
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
