@@ -69,9 +69,7 @@ def test_repr_and_summary_state_the_guarantee():
     for text in (repr(head), str(head.summary())):
         for fact in ("at least 90%", "stability", "each candidate: 0.05", "123 calibration"):
             assert fact in text
-    assert "* learned blend" in str(
-        ts.ConformalClassifier(0.1).calibrate(*classification(400)).summary()
-    )
+    assert "* blend" in str(ts.ConformalClassifier(0.1).calibrate(*classification(400)).summary())
 
 
 @pytest.mark.parametrize("fault", ["zero scales", "other units", "an infinite target"])
@@ -106,3 +104,11 @@ def test_the_split_leaves_rare_misses_to_calibration():
         ts.ConformalClassifier(0.01).calibrate(*classification(320)).summary().auxiliary_points
         == 20
     )
+
+
+def test_a_gate_that_is_likelier_but_gives_larger_sets_is_not_kept():
+    logits, labels = classification(6000, count=4, classes=10)
+    summary = ts.ConformalClassifier(0.1).calibrate(logits, labels).summary()
+    sizes = {row.rule: row.size for row in summary.comparison}
+    assert sizes["blend"] < sizes["learned blend"]
+    assert summary.rule == "blend"

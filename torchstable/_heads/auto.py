@@ -69,8 +69,10 @@ def best_rule(
         trials.append(judge.selection_trial(smallest, scorer, outputs, scores, ranks, index))
 
     if may_blend:
-        trials += _blend_trials(judge, scorer, outputs, alpha)
-        default, evidence = trials[-1], _EVIDENCE_OVER_BLEND
+        blends = _blend_trials(judge, scorer, outputs, alpha)
+        trials += blends
+        default = blends[-1] if scorer.gate_fits_size else min(blends, key=lambda trial: trial.size)
+        evidence = _EVIDENCE_OVER_BLEND
     else:
         default = min(trials[:count], key=lambda trial: trial.size)
         evidence = _EVIDENCE_OVER_SINGLE

@@ -55,7 +55,7 @@ class ConformalClassifier(Head[LabelScorer]):
     >>> head = ts.ConformalClassifier(alpha=0.1).calibrate(logits[:1000], labels[:1000])
     >>> sets, index = head(logits[1000:])
     >>> sets.shape, head.summary().rule
-    (torch.Size([1000, 10]), 'learned blend')
+    (torch.Size([1000, 10]), 'blend')
     """
 
     _outputs_name = "logits"

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ class Scorer(ABC):
     """
 
     specs: tuple[Any, ...]
+    # Whether a gate is fitted to the sets' size. If to a likelihood, it can make them larger.
+    gate_fits_size: ClassVar[bool]
 
     @abstractmethod
     def scores(self, outputs: Tensor, targets: Tensor, noise: Tensor) -> Tensor:

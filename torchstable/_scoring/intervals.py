@@ -67,6 +67,8 @@ def definition(spec: str | IntervalScore) -> IntervalScore:
 class IntervalScorer(Scorer):
     """Outputs are [N, K, D] in float32 or float64. A score reads its first columns."""
 
+    gate_fits_size = True
+
     def scores(self, outputs: Tensor, targets: Tensor, noise: Tensor) -> Tensor:
         return joined(
             [

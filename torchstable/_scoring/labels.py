@@ -47,6 +47,7 @@ class LabelScorer(Scorer):
     from_logits: bool
     allow_empty: bool
     by_class: bool
+    gate_fits_size = False
 
     def is_random(self) -> bool:
         return any(not callable(spec) and spec[0] != LAC for spec in self.specs)
