@@ -1,7 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
-KERNELS := torchstable/_kernels/cpu
 
 # The test install skips byte-compiling, so imports must be able to save what they compile.
 unexport PYTHONDONTWRITEBYTECODE
@@ -9,11 +8,11 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test lint wheel-check
 
 # With FILE=logits.npz, the demo runs on your own logits and labels.
-demo: .venv/examples .venv/kernels
+demo: .venv/examples
 	$(BIN)/python examples/demo.py $(if $(FILE),"$(FILE)")
 
 # One thread for each worker, or their thread pools fight over the cores.
-test: lint .venv/kernels
+test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 lint: .venv/test
@@ -36,8 +35,3 @@ $(BIN)/python:
 	$(INSTALL) --no-compile --editable ".[test]"
 	$(INSTALL) --no-deps puncc
 	touch $@ .venv/examples
-
-# Numba's cache misses a change to a function that a kernel inlines from another file.
-.venv/kernels: $(wildcard $(KERNELS)/*.py) | $(BIN)/python
-	rm -f $(KERNELS)/__pycache__/*.nb?
-	touch $@

@@ -1,13 +1,21 @@
 """Numba decorators."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_EDITION = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
+
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, and keep the code on disk if anywhere is writable."""
+    # Numba's cache watches only the kernel's own file, so an upgrade that changed an inlined part
+    # would run the old code. It does go by the name.
+    function.__qualname__ += f"_{_EDITION:08x}"
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)
     except RuntimeError:
