@@ -6,6 +6,8 @@ import pytest
 import torch
 
 import torchstable as ts
+from benchmarks.audit import cases as audit
+from benchmarks.audit.generators import GENERATORS, Generator
 from tests.heads.data import classification, regression, seeded
 from torchstable._ranks import group_thresholds
 
@@ -59,6 +61,22 @@ def test_each_score_and_route(score, route):
     assert rate >= 1 - ALPHA - margin
     if route != "stability":  # One rank for the correction, one for the ceiling, one for ties.
         assert rate <= 1 - ALPHA + 3 / (0.75 * CALIBRATION) + margin
+
+
+def sure_and_wrong(score, points):
+    """Unsure models, each of which is now and then sure of a wrong class, and never two at once."""
+    logits = 0.1 * torch.randn(points, 4, 5)
+    logits[..., 1] += 20 * (torch.randint(25, (points, 1)) == torch.arange(4))
+    return logits, torch.zeros(points, dtype=torch.int64)
+
+
+@pytest.mark.parametrize("score", ["lac", "aps", "raps", "saps", "scaled", "cqr"])
+def test_stability_holds_where_the_smallest_set_is_the_one_that_misses(score):
+    """Benign data leaves so much slack that a plain argmin would pass on it."""
+    case = audit.Case("stability", "MinSE", score, ROUTES["stability"])
+    data = Generator(sure_and_wrong, 99) if score in ("aps", "raps") else GENERATORS["worst case"]
+    rate, margin = rate_and_margin(audit.head_coverage(case, data, runs=400))
+    assert rate >= 1 - audit.ALPHA - margin
 
 
 class Boastful(ts.Smallest):
