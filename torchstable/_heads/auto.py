@@ -113,9 +113,8 @@ def _single(candidate: int) -> Rule:
 
 
 def _standard_error(influence: Tensor) -> float:
-    return float(influence.std(correction=0).nan_to_num(0).clamp(max=100)) / math.sqrt(
-        len(influence)
-    )
+    deviation = influence.std(correction=0).nan_to_num(0).clamp(max=100)
+    return float(deviation) / math.sqrt(len(influence))
 
 
 class _Judge:

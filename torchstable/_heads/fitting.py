@@ -108,9 +108,8 @@ def _proxy_rule(recipe: Recipe, auxiliary: Shards, random: torch.Generator) -> t
 
     (scores,) = auxiliary.collect(score, random)
     name = repr(recipe.chooser) if isinstance(recipe.chooser, Selector) else name_of(recipe.chooser)
-    return Rule("select", name, parameters=proxy_thresholds(scores.double(), recipe.alpha)), len(
-        scores
-    )
+    thresholds = proxy_thresholds(scores.double(), recipe.alpha)
+    return Rule("select", name, parameters=thresholds), len(scores)
 
 
 def _automatic_rule(
