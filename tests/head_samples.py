@@ -21,6 +21,7 @@ METHODS = {
     "root": Method("blend", 3, power=0.5),
     "fourth root": Method("blend", 3, power=0.25),
     "median": Method("median", 3),
+    "shaped": Method("shaped", 3),
     "network": Method("network", 3),
     "given": Method("given"),
     "smallest": Method("smallest"),
@@ -94,6 +95,9 @@ INTERVAL_CASES = [
     Case("scaled", "adaminse", 2, "list mixed-types prior"),
     Case("scaled", "given", 2, "transposed float16"),
     Case("absolute", "median", 1, "hard", 6),
+    Case("absolute", "shaped", 1, "hard list", 5),
+    Case("scaled", "shaped", 2, "hard float64 positions rows"),
+    Case("cqr", "shaped", 2, "hard", 7),
     Case("absolute", "network", 1, "hard list", 5),
     Case("scaled", "network", 2, "float64 positions rows"),
     Case("cqr", "network", 2, "", 1),
@@ -168,10 +172,13 @@ def head_arguments(case) -> dict[str, Any]:
     if case.rule == "network":
         parameters = uniform(network_size(count), dtype=torch.float64) - 0.5
         parameters[1:3] = torch.tensor([0.7, 1.5])
-    if method.method == "blend":
+    if method.method in ("blend", "shaped"):
         parameters = 0.5 + uniform(2 * count + 1, dtype=torch.float64)
         if case.rule == "mean":
             parameters[count] = 0
+        if case.rule == "shaped":
+            law = [-0.1, -0.3, 0.5, 0.9, 1.2, 2.5, 0.6, 0.25, -0.15, 0.4, -0.7]
+            parameters = torch.cat([parameters, torch.tensor(law)])
     if case.has("proxies"):
         parameters = 0.5 + uniform(count, dtype=torch.float64) / 2
     if case.rule in ("given", "minse", "adaminse"):
@@ -209,7 +216,7 @@ def assert_head_matches(kernels, case, device="cpu"):
         sets, _ = _assert_same(kernels, labels, "label_head", arguments, device)
         assert case.classes == 1 or 0 < sets.sum() < sets.numel()
         return
-    rounding = 1e-5 if METHODS[case.rule].method in ("blend", "network") else 0
+    rounding = 1e-5 if METHODS[case.rule].method in ("blend", "shaped", "network") else 0
     _assert_same(
         kernels, intervals, "interval_head", arguments, device, atol=rounding, rtol=rounding
     )

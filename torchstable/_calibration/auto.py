@@ -104,7 +104,7 @@ class _Contest:
         self, recipe: Recipe, rows: Rows, models: tuple[int, ...], has_one_unit: bool
     ) -> None:
         self._recipe, self._rows, self._models = recipe, rows, models
-        self._scorer, self._has_one_unit = recipe.scorer.among(models), has_one_unit
+        self._scorer = recipe.scorer.among(models)
         self._outputs = among(rows.outputs, models)[..., : self._scorer.columns()]
         self._judge = Judge(
             rows.targets, recipe.score_noise(rows.noise), rows.examples, recipe.alpha
@@ -117,7 +117,7 @@ class _Contest:
         ) % FOLDS
         if self._blender is not None:
             self._problem = self._blender.problem(
-                self._outputs, rows.targets, self._folds, recipe.alpha
+                self._outputs, rows.targets, self._folds, recipe.alpha, has_one_unit
             )
 
     def subsets(self) -> list[Subset]:
@@ -187,7 +187,7 @@ class _Contest:
             for name, pool in blender.fixed_pools(len(self._models)).items()
         }
         folds = [(self._folds == fold).nonzero()[:, 0] for fold in range(FOLDS)]
-        for name, (pool, without) in self._problem.pools(self._has_one_unit).items():
+        for name, (pool, without) in self._problem.pools().items():
             parts = [
                 blender.pooled(self._outputs[rows.to(self._outputs.device)], own)
                 for rows, own in zip(folds, without, strict=True)

@@ -104,8 +104,10 @@ class Blender(Scorer):
         """Return a pool's outputs [N, 1, D], and their score."""
 
     @abstractmethod
-    def problem(self, outputs: Tensor, targets: Tensor, folds: Tensor, alpha: float) -> Problem:
-        """Fit a blend."""
+    def problem(
+        self, outputs: Tensor, targets: Tensor, folds: Tensor, alpha: float, has_one_unit: bool
+    ) -> Problem:
+        """Fit a blend. `has_one_unit` is False if each position was rescaled."""
 
     def typical_errors(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Return each point's error [N] in the targets' unit, for a score that has one."""

@@ -113,8 +113,10 @@ class IntervalScorer(Blender):
         score = Intervals(self.score).under(pool.method).score
         return IntervalScorer(score), pooled(str(self.score), outputs, pool).outputs
 
-    def problem(self, outputs: Tensor, targets: Tensor, folds: Tensor, alpha: float) -> Problem:
-        return IntervalProblem(str(self.score), outputs, targets, folds, alpha)
+    def problem(
+        self, outputs: Tensor, targets: Tensor, folds: Tensor, alpha: float, has_one_unit: bool
+    ) -> Problem:
+        return IntervalProblem(str(self.score), outputs, targets, folds, alpha, has_one_unit)
 
     def typical_errors(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (median(centres(str(self.score), outputs.cpu().double()))[:, 0] - targets).abs()

@@ -59,7 +59,9 @@ class _OfProbabilities(Blender):
         scoring = self.scoring._replace(from_logits=False, binary=False)
         return dataclasses.replace(self, scoring=scoring), in_chunks(mix, outputs)
 
-    def problem(self, outputs: Tensor, targets: Tensor, folds: Tensor, alpha: float) -> Problem:
+    def problem(
+        self, outputs: Tensor, targets: Tensor, folds: Tensor, alpha: float, has_one_unit: bool
+    ) -> Problem:
         outputs, from_logits = both_classes(outputs, self.scoring), self.scoring.from_logits
         return LabelProblem(
             outputs if from_logits else outputs.float().log(), targets, folds, alpha, from_logits

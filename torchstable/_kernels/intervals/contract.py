@@ -13,8 +13,9 @@ weight in a BLEND is exp(bias) / spread ** sharpness. A blend is the weighted me
 with the spread as the scale, and its interval is wider by ROUNDING units in the last place of those
 outputs.
 
-MEDIAN is each column's median, and NaN if any entry is. NETWORK reads the models' centres, and
-gives a mean and a scale for the "scaled" score, with the same widening: see `split_network`.
+MEDIAN is each column's median, and NaN if any entry is. SHAPED and NETWORK give a mean and a scale
+for the "scaled" score, whatever the models' own is, with the same widening: see `split_shaped` and
+`split_network`.
 """
 
 from typing import NamedTuple
@@ -33,12 +34,31 @@ NETWORKS, HIDDEN = 4, 16
 REACH = 8.0  # A network's features and log scales are clipped to this.
 LEAST_SPREAD = 0.04
 
+LAW_SIZE = 11
+LEVEL_REACH, LOG_SCALE_REACH = 3.0, 40.0
+
 
 class Bounds(NamedTuple):
     """Only the reference takes an `IntervalScore` in place of a score's name."""
 
     score: str
     ranks_half_lines: bool = True
+
+
+def shaped_size(count: int) -> int:
+    return 2 * count + 1 + LAW_SIZE
+
+
+def split_shaped(parameters: Tensor) -> tuple[Tensor, ...]:
+    """Return a blend's gate, the origins, gains and slopes [3] of its features, a lean and a tilt.
+
+    By the gate's weights, take the mean s of the spreads, the mean m of the centres, and their mean
+    distance d from m. Each of (s, d, m) loses its origin and is multiplied by its gain. The
+    features are the logs of the first two, from LEAST_SCALE up, and the third within LEVEL_REACH,
+    which is the level. The log scale is slopes . features, within LOG_SCALE_REACH. The mean is
+    m + lean * scale + tilt * level.
+    """
+    return parameters.split([len(parameters) - LAW_SIZE, 3, 3, 3, 1, 1])
 
 
 def network_size(count: int) -> int:

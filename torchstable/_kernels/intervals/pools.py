@@ -1,5 +1,6 @@
 """The reference's pools: outputs [n, K, D] to those [n, 1, D] of one candidate."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -10,11 +11,14 @@ from torchstable._kernels.intervals.contract import (
     LEAST_SCALE,
     LEAST_SPREAD,
     LEAST_WEIGHT,
+    LEVEL_REACH,
+    LOG_SCALE_REACH,
     REACH,
     ROUNDING,
     split_network,
+    split_shaped,
 )
-from torchstable._kernels.rules.contract import NETWORK, Pool, split_gate
+from torchstable._kernels.rules.contract import BLEND, NETWORK, SHAPED, Pool, split_gate
 
 
 class Pooled(NamedTuple):
@@ -32,7 +36,7 @@ def pooled(score: str, outputs: Tensor, pool: Pool) -> Pooled:
     if pool.parameters is None:
         middle = median(outputs)
         return Pooled(middle, torch.zeros_like(middle[..., :1]), torch.zeros_like(middle[..., 0]))
-    mix = _network if pool.method.method == NETWORK else _blend
+    mix = {BLEND: _blend, SHAPED: _shaped, NETWORK: _network}[pool.method.method]
     mixed, magnitude, drift = mix(score, outputs, pool.parameters.to(outputs.dtype))
     return Pooled(mixed, ROUNDING * torch.finfo(outputs.dtype).eps * magnitude[..., None], drift)
 
@@ -57,24 +61,50 @@ def spreads(score: str, outputs: Tensor) -> Tensor:
     return claimed.amax(1, keepdim=True).where(claimed <= 0, claimed).clamp(min=LEAST_SCALE)
 
 
-def _blend(score: str, outputs: Tensor, gate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    bias, sharpness, factors = split_gate(gate)
-    scaled = spreads(score, outputs) * factors
+def _weights(scaled: Tensor, gate: Tensor) -> Tensor:
+    """Take the spreads [n, K] times their factors."""
+    bias, sharpness, _ = split_gate(gate)
     # The logarithm of a ratio is small where the weight is large, and so is its error.
     ratios = scaled / scaled.amin(1, keepdim=True).detach()
-    weights = (bias - sharpness * ratios.log()).softmax(1)[..., None]
+    return (bias - sharpness * ratios.log()).softmax(1)
+
+
+def _mean(weights: Tensor, terms: Tensor) -> Tensor:
+    return (weights * terms).masked_fill(weights < LEAST_WEIGHT, 0).sum(1, keepdim=True)
+
+
+def _blend(score: str, outputs: Tensor, gate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    scaled = spreads(score, outputs) * split_gate(gate)[2]
+    mean = functools.partial(_mean, _weights(scaled, gate)[..., None])
     values, positions = outputs, outputs.shape[-1]
     if score == "scaled":
         values, positions = torch.stack([outputs[..., 0], scaled], -1), 1
-
-    def mean(terms: Tensor) -> Tensor:
-        return (weights * terms).masked_fill(weights < LEAST_WEIGHT, 0).sum(1, keepdim=True)
-
     # The second pass takes out the rounding of the first, which would grow with K.
     rough = mean(values)
     gaps = values - rough
     magnitude, drift = (mean(each[..., :positions].abs()).amax(-1) for each in (values, gaps))
     return rough + mean(gaps), magnitude, drift
+
+
+def _shaped(score: str, outputs: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    gate, origins, gains, slopes, lean, tilt = split_shaped(parameters)
+    values, scaled = centres(score, outputs), spreads(score, outputs) * split_gate(gate)[2]
+    mean = functools.partial(_mean, _weights(scaled, gate))
+    # The mean stays in two parts, so that a large offset costs the features no digits.
+    rough = mean(values)
+    rest = mean(values - rough)
+    distance = mean((values - rough - rest).abs())
+    logs = (
+        ((torch.cat([mean(scaled), distance], 1) - origins[:2]) * gains[:2])
+        .clamp(min=LEAST_SCALE)
+        .log()
+    )
+    level = ((rough - origins[2] + rest) * gains[2]).clamp(-LEVEL_REACH, LEVEL_REACH)
+    log_scale = (torch.cat([logs, level], 1) * slopes).sum(1, keepdim=True)
+    scale = log_scale.clamp(-LOG_SCALE_REACH, LOG_SCALE_REACH).exp()
+    shift = rest + lean * scale + tilt * level
+    drift = distance * (1 + (tilt * gains[2]).abs()) + (lean * scale).abs() + (tilt * level).abs()
+    return torch.stack([rough + shift, scale], -1), mean(values.abs()), drift
 
 
 def network_features(centres: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from torchstable._kernels.intervals.contract import (
     Bounds,
 )
 from torchstable._kernels.intervals.pools import pooled
-from torchstable._kernels.rules.contract import NETWORK, Method, Pool
+from torchstable._kernels.rules.contract import NETWORK, SHAPED, Method, Pool
 from torchstable._kernels.rules.reference import Source, all_sizes, draw, follow
 from torchstable.scores import IntervalScore
 
@@ -78,8 +78,8 @@ class Intervals:
 
     def under(self, method: Method) -> "Intervals":
         """Return the kind of set that a method gives."""
-        is_network = method.method == NETWORK and isinstance(self.score, str)
-        return Intervals("scaled", reads=str(self.score)) if is_network else self
+        has_own_scale = method.method in (SHAPED, NETWORK) and isinstance(self.score, str)
+        return Intervals("scaled", reads=str(self.score)) if has_own_scale else self
 
     @property
     def definition(self) -> IntervalScore:

@@ -8,8 +8,8 @@ for B examples of P positions. M candidates are left to the rule: K when it sele
 ascending order and then one more entry; the last row serves every other id. Without `group_ids`, a
 group is the number of its row.
 
-`parameters` is a blend's gate [2K + 1], a network's weights, or the thresholds [K] of the proxy
-sizes that selection looks at. Without them it looks at the real sizes. `prior` is [K], or None for
+`parameters` is a pool's, such as a blend's gate [2K + 1], or the thresholds [K] of the proxy sizes
+that selection looks at. Without them it looks at the real sizes. `prior` is [K], or None for
 uniform.
 """
 
@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-POOLS = SINGLE, BLEND, MEDIAN, NETWORK = "single", "blend", "median", "network"
+POOLS = SINGLE, BLEND, MEDIAN, SHAPED, NETWORK = "single", "blend", "median", "shaped", "network"
 CHOICES = GIVEN, SMALLEST, MINSE, ADAMINSE = "given", "smallest", "minse", "adaminse"
 
 # Implementations may differ by this share of a probability or of a weight. Sets allow for it, so
@@ -31,7 +31,7 @@ class Method(NamedTuple):
     """How a set is arrived at.
 
     A pool makes one candidate of all, and reports the index `candidate`. SINGLE takes the only one.
-    A BLEND of probabilities has a `power`. MEDIAN and NETWORK are for intervals.
+    A BLEND of probabilities has a `power`. MEDIAN, SHAPED and NETWORK are for intervals.
 
     GIVEN takes the candidates in `draws` [*points], and SMALLEST needs none. For MINSE and
     ADAMINSE, `draws` is uniform noise, and the levels are (scale, tau) or (alpha, base_alpha).

@@ -21,8 +21,8 @@ Fitted = tuple[Pool, list[Pool]]
 class Problem(Protocol):
     """The auxiliary points of one task, with a blend fitted to them."""
 
-    def pools(self, has_one_unit: bool) -> dict[str, Fitted]:
-        """Return the learned pools. `has_one_unit` is False if the points were rescaled."""
+    def pools(self) -> dict[str, Fitted]:
+        """Return the learned pools."""
 
     def mixtures(self) -> list["Mixture"]:
         """Return the blends by which to judge subsets of the models."""
@@ -67,6 +67,13 @@ def student_pull(shift: Array, doubt: Array | float) -> Array:
     return 3 * shift / (2 * doubt**2 + shift**2)
 
 
+def typical(values: Tensor) -> float:
+    """Return the mean magnitude, with no weight on what is wild."""
+    sizes = values.abs().nan_to_num(0).flatten()
+    usual = sizes[sizes > 0].median().nan_to_num(0)
+    return float(sizes.clamp(max=8 * usual).mean())
+
+
 def best_subsets(mixtures: list[Mixture], length: int) -> list[tuple[tuple[int, ...], Pool]]:
     """Return the best one model, two models, and so on up to `length`, each with its blend.
 
@@ -75,11 +82,12 @@ def best_subsets(mixtures: list[Mixture], length: int) -> list[tuple[tuple[int, 
     subsets = []
     for steps in zip(*(_greedy_path(mixture, length) for mixture in mixtures), strict=True):
         best = min(range(len(steps)), key=lambda place: steps[place][0])
-        models, (method, gate) = steps[best][1], mixtures[best].pool
-        assert gate is not None
-        bias, sharpness, factors = split_gate(gate)
-        gate = torch.cat([bias[list(models)], sharpness, factors[list(models)]])
-        subsets.append((models, Pool(method, gate)))
+        models, (method, parameters) = steps[best][1], mixtures[best].pool
+        assert parameters is not None
+        end = 2 * len(mixtures[best].weights) + 1
+        bias, sharpness, factors = split_gate(parameters[:end])
+        own = bias[list(models)], sharpness, factors[list(models)], parameters[end:]
+        subsets.append((models, Pool(method, torch.cat(own))))
     return subsets
 
 

@@ -1,7 +1,8 @@
-"""Fit a blend of regressors: a bias and a factor for each model, and one sharpness.
+"""Fit a blend of regressors, and the shape of its interval, for a small mean width.
 
-The factor repairs a model that is too sure or too unsure of itself. The sharpness says how much
-more a surer model counts.
+A model's factor repairs one that is too sure or too unsure of itself, and the sharpness says how
+much more a surer model counts. The width follows the models' spread, their disagreement and the
+level of the forecast, each as far as the points bear that out.
 """
 
 import math
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchstable._core.devices import probability_dtype
 from torchstable._kernels.intervals.pools import centres, spreads
-from torchstable._kernels.rules.contract import BLEND, Method, Pool, split_gate
+from torchstable._kernels.rules.contract import SHAPED, Method, Pool
 from torchstable._scoring.fits.base import (
     FOLDS,
     LEARNED_BLEND,
@@ -20,150 +21,150 @@ from torchstable._scoring.fits.base import (
     Fitted,
     Mixture,
     descend,
-    plain_gate,
-    softmax,
     student_pull,
+    typical,
 )
 from torchstable._scoring.fits.network import fit_network
+from torchstable._scoring.fits.shaped import Blend, Points, Shape, Units, log_width
 
 SHARPNESS = 4.0
 
-_STEPS, _RATE, _BATCH = 60, 0.2, 1024
-_BIAS, _SHARPNESS = 1.0, 2.0  # How far each is expected to lie from where it starts.
-_MOST = 20.0
-_FARTHEST = 1e100
+_STEPS, _BATCH = 60, 1024
+_LEAST_MISSES = 12
+_FLOORS = 0.04, 0.3  # Added to the spread and the distance, as shares of their medians.
+_MOST, _FARTHEST = 20.0, 1e100
+_LEAST_ALPHA = 0.02
+
+
+def _each(*values: float | tuple[float, ...]) -> Shape:
+    return Shape(*(np.reshape(own, (-1, 1)) for own in values))
+
+
+# Even for true normal laws, the least mean width grows more slowly than the spread.
+_EXPECTED = _each(0.0, SHARPNESS, (0.7, 0.0, 0.0), (0.0, 0.0))
+_DOUBTS = _each(1.0, 2.0, (0.2, 0.05, 0.03), (0.1, 0.03))  # How far each may lie from that.
+_TRUST = _each(1.5, 1.5, 0.5, 0.5)  # How much a point counts against those doubts.
+_RATES = _each(0.15, 0.15, 0.05, 0.05)
 
 
 class IntervalProblem:
-    """A model's terms at a point are its error, and its spread or its band's half-width."""
+    """Fit 0 uses all points, and fit 1 + i leaves out fold i.
+
+    Without one unit, only a power of the spread means the same at every position.
+    """
 
     def __init__(
-        self, score: str, outputs: Tensor, targets: Tensor, folds: Tensor, alpha: float
+        self,
+        score: str,
+        outputs: Tensor,
+        targets: Tensor,
+        folds: Tensor,
+        alpha: float,
+        has_one_unit: bool,
     ) -> None:
         outputs, targets = outputs.cpu().to(probability_dtype(outputs)), targets.double()
-        self._score, self._folds, self._targets = score, folds.numpy(), targets
-        self._centres, points = centres(score, outputs), len(targets)
-        self._alpha = max(alpha, 0.05, min(0.4, 10 / points))
+        self._folds, self._targets, self._has_one_unit = folds.numpy(), targets, has_one_unit
+        self._centres = centres(score, outputs)
+        self._alpha = max(alpha, _LEAST_ALPHA, min(0.4, _LEAST_MISSES / len(targets)))
+        self._origin = float(targets.median().nan_to_num(0, 0, 0))
+        self._reach = typical(targets - self._origin)
 
-        def tidy(values: Tensor) -> Array:
-            return (
-                values.T.double()
-                .nan_to_num(_FARTHEST)
-                .clamp(-_FARTHEST, _FARTHEST)
-                .contiguous()
-                .numpy()
-            )
-
-        errors, claimed = tidy(self._centres - targets[:, None]), tidy(spreads(score, outputs))
-        is_used = self._folds != np.arange(-1, FOLDS)[:, None]
-        logs = _log_factors(self._capped(np.abs(errors) / claimed), is_used)
-        # A band's half-width keeps its sign, and its factor only moves the weights.
-        halves = tidy(outputs[..., -1] - outputs[..., 0]) / 2 if score == "cqr" else None
-        self._terms, self._claimed = (
-            np.stack([errors, claimed if halves is None else halves], 1),
-            np.log(claimed),
+        middles, claimed, answers = map(
+            _tidy, (self._centres.T, spreads(score, outputs).T, targets)
         )
-        self._gates = self._fit(logs, is_used)
+        is_used = self._folds != np.arange(-1, FOLDS)[:, None]
+        with np.errstate(all="ignore"):
+            logs = _log_factors(np.abs(middles - answers) / claimed, is_used, self._alpha)
+            self._factors = np.exp(logs.clip(-_MOST, _MOST))[..., None]
+            scaled = claimed * self._factors
+            self._points = Points(middles, scaled, np.log(scaled), answers)
+            self._shape = self._fit(is_used[:, None])
 
-    def pools(self, has_one_unit: bool) -> dict[str, Fitted]:
-        whole, *without = (Pool(Method(BLEND), torch.from_numpy(gate)) for gate in self._gates)
+    def pools(self) -> dict[str, Fitted]:
+        whole, *without = self._pools(self._shape)[0]
         found = {LEARNED_BLEND: (whole, without)}
-        if has_one_unit and (network := fit_network(self._centres, self._targets, self._folds)):
+        if self._has_one_unit and (
+            network := fit_network(self._centres, self._targets, self._folds)
+        ):
             found["network"] = network
         return found
 
     def mixtures(self) -> list[Mixture]:
-        gates = torch.from_numpy(self._gates[0]), plain_gate(len(self._terms), 0.0)
-        return [self._mixture(gate) for gate in gates]
+        bias, sharpness, *_ = self._shape
+        plain = self._shape._replace(bias=0 * bias, sharpness=0 * sharpness)
+        return [self._mixture(self._shape), self._mixture(plain)]
 
-    def _mixture(self, gate: Tensor) -> Mixture:
-        bias, sharpness, factors = (part.numpy()[:, None] for part in split_gate(gate))
-        ones = np.ones_like(factors)
-        terms = self._terms * np.stack([ones, factors if self._score == "scaled" else ones], 1)
-        weights = softmax(bias - sharpness * (self._claimed + np.log(factors)), 0)
-        everything = np.ones((1, weights.shape[1]))
+    def _mixture(self, shape: Shape) -> Mixture:
+        """Only the spread's part in the width is followed, since the rest is no mean of terms."""
+        pools, blend, units = self._pools(shape)
+        points, origin, power = self._points, units.origins[0, 0], shape.slopes[0, 0]
+        terms = np.stack([points.centres - points.targets, points.spreads[0]], 1)
 
         def size(mixed: Array) -> float:
-            return self._log_size(mixed[:1], mixed[1:], everything)[0][0, 0]
+            with np.errstate(all="ignore"):
+                return log_width(mixed[0], (mixed[1] - origin) ** power, self._alpha)
 
-        return Mixture(Pool(Method(BLEND), gate), weights, terms, size)
+        return Mixture(pools[0], blend.weights[0], terms, size)
 
-    def _capped(self, scores: Array) -> Array:
-        """Outliers are missed whatever the gate is, so scores count only up to a rank."""
-        rank = math.ceil(scores.shape[1] * (1 - self._alpha / 2)) - 1
-        return np.minimum(scores, np.partition(scores, rank)[:, rank, None])
+    def _pools(self, shape: Shape) -> tuple[list[Pool], Blend, Units]:
+        with np.errstate(all="ignore"):
+            units = self._units(blend := Blend(self._points, shape))
+        gate = shape.bias, shape.sharpness, self._factors
+        law = units.origins, units.gains, shape.slopes, shape.shifts * units.error
+        rows = torch.from_numpy(np.concatenate([*gate, *law], 1)[..., 0])
+        return [Pool(Method(SHAPED), row.clone()) for row in rows], blend, units
 
-    def _log_size(self, errors: Array, spreads: Array, used: Array) -> tuple[Array, Array, Array]:
-        """Return a stand-in [F, 1] for the log mean width, and its gradients in both [F, n]."""
-        shares = used / np.maximum(used.sum(1, keepdims=True), 1)
-        if (
-            self._score == "cqr"
-        ):  # The threshold adds to the band: take a mean of scores near its rank.
-            scores = np.abs(errors) - spreads
-            tails = np.argsort(np.argsort(-scores)) / (scores.shape[1] * self._alpha)
-            near = shares * ((tails > 0.3) & (tails < 2.5))
-            near = near / np.maximum(near.sum(1, keepdims=True), 1e-30)
-            size = np.maximum(
-                (shares * np.abs(spreads) + near * scores).sum(1, keepdims=True), 1e-300
-            )
-            return (
-                np.log(size),
-                near * np.sign(errors) / size,
-                (shares * np.sign(spreads) - near) / size,
-            )
-        scores = np.abs(errors) / spreads
-        capped = self._capped(scores)
-        score, spread = (
-            np.maximum((shares * each).sum(1, keepdims=True), 1e-300) for each in (capped, spreads)
-        )
-        pulls = shares * (scores == capped) / (score * spreads)
-        return (
-            np.log(score) + np.log(spread),
-            pulls * np.sign(errors),
-            shares / spread - pulls * capped,
+    def _units(self, blend: Blend) -> Units:
+        """They follow the gate, since a sharper one has less spread and less disagreement."""
+        sizes = np.concatenate([blend.summaries[:, :2], np.abs(blend.errors)], 1)
+        middle = sizes.shape[2] // 2
+        spread, distance, error = np.partition(sizes, middle)[..., middle].T
+        # Models that differ by far less than their error do not disagree.
+        units = np.stack([spread, distance + 0.01 * error, np.full_like(error, self._reach)], 1)
+        origins = units * -np.array([*_FLOORS, 0]) * self._has_one_unit + [0, 0, self._origin]
+        return Units(
+            origins[..., None], np.where(units > 0, 1 / units, 0)[..., None], error[:, None, None]
         )
 
-    def _fit(self, logs: Array, is_used: Array) -> Array:
-        logs, points, random = logs[..., None], is_used.shape[1], np.random.default_rng(0)
-        bias, shift = np.zeros_like(logs), np.zeros_like(logs[:, :1])
-        start = 0.0 if self._score == "cqr" else SHARPNESS
-        factors = np.exp(logs) if self._score == "scaled" else 1.0
-        # Only the points near the threshold speak for a band, so they speak less surely.
-        trust = is_used.sum(1)[:, None, None] * (2 * self._alpha if self._score == "cqr" else 1)
+    def _fit(self, is_used: Array) -> Shape:
+        fits, count, points = self._points.spreads.shape
+        sizes, random = (count, 1, 3, 2), np.random.default_rng(0)
+        moves = [np.zeros((fits, size, 1)) for size in sizes]  # From the expected, in steps.
+        is_free = _each(1, 1, 1, 1) if self._has_one_unit else _each(1, 1, (1, 0, 0), 0)
+
+        def shape() -> Shape:
+            return Shape(
+                *(
+                    start + rate * move
+                    for start, rate, move in zip(_EXPECTED, _RATES, moves, strict=True)
+                )
+            )
 
         def gradients() -> list[Array]:
             rows = slice(None) if points <= _BATCH else random.integers(points, size=_BATCH)
-            (errors, claimed), doubts = (
-                self._terms[..., rows].swapaxes(0, 1),
-                self._claimed[:, rows] + logs,
-            )
-            weights, spreads = softmax(bias - (start + shift) * doubts, 1), claimed * factors
-            mixed = [(weights * each).sum(1) for each in (errors, spreads)]
-            _, *pulls = self._log_size(mixed[0], mixed[1], is_used[:, rows])
-            by_weight = (
-                trust
-                * weights
-                * sum(
-                    pull[:, None] * (each - mean[:, None])
-                    for pull, each, mean in zip(pulls, (errors, spreads), mixed, strict=True)
-                )
-            )
-            found = (
-                by_weight.sum(2, keepdims=True),
-                -(by_weight * doubts).sum((1, 2), keepdims=True),
-            )
+            blend = Blend(Points(*(part[..., rows] for part in self._points)), shape())
+            found = blend.gradients(self._units(blend), is_used[..., rows], self._alpha)
             return [
-                np.nan_to_num(own).clip(-1e6, 1e6) + student_pull(value, doubt)
-                for own, value, doubt in zip(found, (bias, shift), (_BIAS, _SHARPNESS), strict=True)
+                (np.nan_to_num(own) * is_used.sum(2, keepdims=True) * trust * free).clip(-1e6, 1e6)
+                + student_pull(rate * move, doubt)
+                for own, trust, free, rate, move, doubt in zip(
+                    found, _TRUST, is_free, _RATES, moves, _DOUBTS, strict=True
+                )
             ]
 
-        with np.errstate(all="ignore"):
-            descend([bias, shift], gradients, _STEPS, _RATE)
-        return np.concatenate([bias, start + shift, np.exp(logs.clip(-_MOST, _MOST))], 1)[..., 0]
+        descend(moves, gradients, _STEPS, 1.0)
+        return shape()
 
 
-def _log_factors(scores: Array, is_used: Array) -> Array:
+def _tidy(values: Tensor) -> Array:
+    return values.double().nan_to_num(_FARTHEST).clamp(-_FARTHEST, _FARTHEST).contiguous().numpy()
+
+
+def _log_factors(scores: Array, is_used: Array, alpha: float) -> Array:
     """Return the logs [F, K] of each model's mean score, centred, and shrunk as far as is noise."""
+    # Outliers are missed whatever the gate is, so scores count only up to a rank.
+    rank = math.ceil(scores.shape[1] * (1 - max(alpha, 0.05) / 2)) - 1
+    scores = np.minimum(scores, np.partition(scores, rank)[:, rank, None])
     logs = np.log(
         np.maximum(is_used @ scores.T / np.maximum(is_used.sum(1, keepdims=True), 1), 1e-30)
     )

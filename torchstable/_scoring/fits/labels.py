@@ -71,7 +71,7 @@ class LabelProblem:
         ]
         self._power, self._gate = powers[np.argmin(losses)], _one(gates, int(np.argmin(losses)))
 
-    def pools(self, has_one_unit: bool) -> dict[str, Fitted]:
+    def pools(self) -> dict[str, Fitted]:
         is_used = self._folds != np.arange(FOLDS)[:, None]
         gates = self._fit(self._start(FOLDS), np.full(FOLDS, self._power), is_used)
         return {

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchstable._kernels.intervals.contract import HIDDEN, MOST_POOLED, NETWORKS, REACH
 from torchstable._kernels.intervals.pools import median, network_features
 from torchstable._kernels.rules.contract import NETWORK, Method, Pool
-from torchstable._scoring.fits.base import FOLDS, Array, Fitted, descend, softmax
+from torchstable._scoring.fits.base import FOLDS, Array, Fitted, descend, softmax, typical
 
 _LEAST_POINTS = 60
 _STEPS, _RATE, _BATCH = 120, 0.035, 128
@@ -26,12 +26,12 @@ def fit_network(centres: Tensor, targets: Tensor, folds: Array) -> Fitted | None
     if points < _LEAST_POINTS or count > MOST_POOLED:
         return None
     middle = median(centres).double()
-    origin, error = float(middle.median()), _typical(targets - middle[:, 0])
+    origin, error = float(middle.median()), typical(targets - middle[:, 0])
     units = centres.new_tensor(
         [
             origin,
-            0.8 / (_typical(middle - origin) or math.inf),
-            1.25 * (_typical(centres - middle) or error),
+            0.8 / (typical(middle - origin) or math.inf),
+            1.25 * (typical(centres - middle) or error),
         ]
     )
     if not (units.isfinite().all() and units[2] > 0 and 0 < error < math.inf):
@@ -49,13 +49,6 @@ def fit_network(centres: Tensor, targets: Tensor, folds: Array) -> Fitted | None
         return Pool(Method(NETWORK), torch.cat([units.double(), *layers]))
 
     return pool(list(range(NETWORKS))), [pool([fold] * NETWORKS) for fold in range(FOLDS)]
-
-
-def _typical(values: Tensor) -> float:
-    """Return the mean magnitude, with no weight on what is wild."""
-    sizes = values.abs().nan_to_num(0).flatten()
-    usual = sizes[sizes > 0].median().nan_to_num(0)
-    return float(sizes.clamp(max=8 * usual).mean())
 
 
 def _train(features: Array, residuals: Array, ratio: float, folds: Array) -> list[Array]:

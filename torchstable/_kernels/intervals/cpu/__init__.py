@@ -9,9 +9,10 @@ from torchstable._kernels.intervals.contract import (
     SCORES,
     Bounds,
     network_size,
+    shaped_size,
 )
 from torchstable._kernels.intervals.cpu import kernels
-from torchstable._kernels.rules.contract import MEDIAN, NETWORK, Method
+from torchstable._kernels.rules.contract import MEDIAN, NETWORK, SHAPED, Method
 from torchstable._kernels.rules.cpu import Call
 from torchstable._kernels.vector.launch import Launcher, Plan, Results
 from torchstable._kernels.vector.layouts import Slot
@@ -40,7 +41,9 @@ def interval_head(
 ) -> Plan:
     call, settings = _call(outputs, bounds, point_axes)
     pools = {MEDIAN: None, NETWORK: network_size(call.count)} if call.count <= MOST_POOLED else {}
-    weights, proxies, left = call.rule(method, parameters, pools)
+    weights, proxies, left = call.rule(
+        method, parameters, {SHAPED: shaped_size(call.count), **pools}
+    )
     arguments = (
         *(
             settings,

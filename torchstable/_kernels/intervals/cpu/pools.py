@@ -8,15 +8,18 @@ from typing import Any
 
 from torchstable._kernels.intervals.contract import (
     HIDDEN,
+    LAW_SIZE,
     LEAST_SCALE,
     LEAST_SPREAD,
     LEAST_WEIGHT,
+    LEVEL_REACH,
+    LOG_SCALE_REACH,
     NETWORKS,
     REACH,
     ROUNDING,
     SCORES,
 )
-from torchstable._kernels.rules.contract import BLEND, MEDIAN, NETWORK
+from torchstable._kernels.rules.contract import BLEND, MEDIAN, NETWORK, SHAPED
 from torchstable._kernels.rules.cpu import Gate
 from torchstable._kernels.vector.control import loop
 from torchstable._kernels.vector.maths import LOG2_E, exp2, limits, log2
@@ -51,6 +54,9 @@ class Median:
     def _at(self, column: int, k: Index) -> Value:
         return self._outputs[k * self._columns + column]
 
+    def _centre(self, k: Index) -> Value:
+        return (self._at(0, k) + self._at(1, k)) * 0.5 if self._score == "cqr" else self._at(0, k)
+
     def _median(self, value_of: Callable[[Index], Value]) -> Value:
         ordered, nans = self._ordered, Variable(full(0, I32, LANES))
         for k in loop(self._count):  # An insertion sort with no branch.
@@ -71,7 +77,7 @@ class Median:
 class Blend(Median):
     def __init__(self, outputs: Block, count: int, score: str, parameters: View) -> None:
         super().__init__(outputs, count, score, parameters)
-        self._gate, self._spreads = Gate(parameters, outputs.dtype, LANES), self._ordered
+        self._gate, self._spreads = Gate(parameters, count, outputs.dtype, LANES), self._ordered
         if score == "absolute":  # All points share these weights.
             self._weigh()
 
@@ -79,11 +85,15 @@ class Blend(Median):
         if self._score != "absolute":
             self._weigh()
         columns, positions = self._columns, 2 if self._score == "cqr" else 1
+
+        def terms(k: Index) -> list[Value]:
+            return [self._at(column, k) for column in range(columns)]
+
         first = self._means(
-            lambda values: [*values, *map(abs, values[:positions])], columns + positions
+            lambda k: [*terms(k), *map(abs, terms(k)[:positions])], columns + positions
         )
         rough, magnitude = first[:columns], functools.reduce(maximum, first[columns:])
-        rest = self._means(lambda values: list(map(operator.sub, values, rough)), columns)
+        rest = self._means(lambda k: list(map(operator.sub, terms(k), rough)), columns)
         return self._score, list(map(operator.add, rough, rest)), self._margin(magnitude)
 
     def _weigh(self) -> None:
@@ -105,14 +115,38 @@ class Blend(Median):
         unit = 1 / least
         gate.weigh(lambda k: 0 - log2(spreads[k] * unit))
 
-    def _means(self, terms: Callable[[list[Value]], list[Value]], count: int) -> list[Value]:
+    def _means(self, terms: Callable[[Index], list[Value]], count: int) -> list[Value]:
         weights = self._gate.weights
         sums = [Variable(full(0, weights.dtype, LANES)) for _ in range(count)]
         for k in loop(self._count):
-            values = [self._at(column, k) for column in range(self._columns)]
-            for total, term in zip(sums, terms(values), strict=True):
+            for total, term in zip(sums, terms(k), strict=True):
                 total += where(weights[k] < LEAST_WEIGHT, 0, weights[k] * term)
         return [Value(total.ir) for total in sums]
+
+
+class Shaped(Blend):
+    def __init__(self, outputs: Block, count: int, score: str, parameters: View) -> None:
+        super().__init__(outputs, count, score, parameters)
+        places = range(parameters.size - LAW_SIZE, parameters.size)
+        self._law = [parameters.at(place).to(outputs.dtype) for place in places]
+
+    def __call__(self) -> Pooled:
+        if self._score != "absolute":
+            self._weigh()
+        origins, gains, slopes, (lean, tilt) = (self._law[i : i + 3] for i in range(0, LAW_SIZE, 3))
+        centre = self._centre
+        rough, magnitude, spread = self._means(
+            lambda k: [centre(k), abs(centre(k)), self._spreads[k]], 3
+        )
+        (rest,) = self._means(lambda k: [centre(k) - rough], 1)
+        (distance,) = self._means(lambda k: [abs(centre(k) - rough - rest)], 1)
+        level = clamp((rough - origins[2] + rest) * gains[2], -LEVEL_REACH, LEVEL_REACH)
+        power = level * (slopes[2] * LOG2_E)
+        for i, value in enumerate((spread, distance)):
+            power = power + log2(maximum(LEAST_SCALE, (value - origins[i]) * gains[i])) * slopes[i]
+        scale = exp2(clamp(power, -LOG_SCALE_REACH * LOG2_E, LOG_SCALE_REACH * LOG2_E))
+        mean = rough + (rest + scale * lean + level * tilt)
+        return "scaled", [mean, scale], self._margin(magnitude)
 
 
 class Network(Median):
@@ -149,9 +183,6 @@ class Network(Median):
         mean = middle + unit * (move * (1 / NETWORKS))
         return "scaled", [mean, exp2(log_scale * (LOG2_E / NETWORKS))], self._margin(abs(mean))
 
-    def _centre(self, k: Index) -> Value:
-        return (self._at(0, k) + self._at(1, k)) * 0.5 if self._score == "cqr" else self._at(0, k)
-
     def _fill_features(self) -> Value:
         features, (origin, gain, unit) = self._features, (self._parameters[i] for i in range(3))
         middle, spread = self._median(self._centre), Variable(full(0, unit.dtype, LANES))
@@ -177,4 +208,4 @@ def _layer(inputs: Block, width: int, weights: Block, outputs: Block, count: int
             outputs[first + offset] = total
 
 
-BY_METHOD: dict[str, Any] = {MEDIAN: Median, BLEND: Blend, NETWORK: Network}
+BY_METHOD: dict[str, Any] = {MEDIAN: Median, BLEND: Blend, SHAPED: Shaped, NETWORK: Network}

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchstable._core.checks import check_choice
-from torchstable._kernels.intervals.contract import SCORES, Bounds, network_size
+from torchstable._kernels.intervals.contract import SCORES, Bounds, network_size, shaped_size
 from torchstable._kernels.probe.toolchain import is_interpreted
-from torchstable._kernels.rules.contract import MEDIAN, NETWORK, Method
+from torchstable._kernels.rules.contract import MEDIAN, NETWORK, POOLS, SHAPED, Method
 from torchstable._kernels.rules.cuda.call import FLOATS, Call, Inputs, Variant, padded
 
-_POOLS = {MEDIAN: None, NETWORK: network_size}
+_POOLS = {MEDIAN: None, SHAPED: shaped_size, NETWORK: network_size}
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,10 @@ class IntervalVariant(Variant):
     @property
     def columns(self) -> int:
         return SCORES[self.score].columns
+
+    @property
+    def is_pool(self) -> bool:
+        return self.method in POOLS
 
     @property
     def has_quick_log(self) -> bool:

@@ -11,6 +11,7 @@ from torchstable._kernels.intervals.cuda.pools import (
     blend,
     median,
     network,
+    shaped,
 )
 from torchstable._kernels.rules.cuda.arguments import start_of, whole
 from torchstable._kernels.rules.cuda.choice import (
@@ -19,7 +20,7 @@ from torchstable._kernels.rules.cuda.choice import (
     INF,
     MEDIAN,
     NETWORK,
-    SINGLE,
+    SHAPED,
     at_least,
     at_most,
     candidates,
@@ -43,10 +44,12 @@ from torchstable._kernels.selection.cuda.tiles import entry, places, to_columns
 def head(intervals, indices, call, V: tl.constexpr):
     place = locate(call, V)
     first, second = _columns(call, place, V)
-    if V.method == SINGLE or V.method == BLEND or V.method == MEDIAN or V.method == NETWORK:
+    if V.is_pool:
         index, margin = whole(call.candidate), 0
         if V.method == BLEND:
             first, second, margin = blend(first, second, call.inputs.parameters, V)
+        elif V.method == SHAPED:
+            first, second, margin = shaped(first, second, call.inputs.parameters, V)
         elif V.method == NETWORK:
             first, second, margin = network(first, second, call.inputs.parameters, V)
         elif V.method == MEDIAN:
@@ -129,7 +132,7 @@ def _columns(call, place, V: tl.constexpr):
 
 @triton.jit
 def _ends(first, second, radius, V: tl.constexpr):
-    if V.score == "scaled" or V.method == NETWORK:
+    if V.score == "scaled" or V.method == SHAPED or V.method == NETWORK:
         radius, second = radius * at_least(second, LEAST_SCALE), first
     return first - radius, second + radius
 

@@ -24,6 +24,8 @@ LEAST_SCALE = tl.constexpr(contract.LEAST_SCALE)
 LEAST_WEIGHT = tl.constexpr(contract.LEAST_WEIGHT)
 LEAST_SPREAD = tl.constexpr(contract.LEAST_SPREAD)
 ROUNDING, REACH = tl.constexpr(contract.ROUNDING), tl.constexpr(contract.REACH)
+LEVEL_REACH = tl.constexpr(contract.LEVEL_REACH)
+LOG_SCALE_REACH = tl.constexpr(contract.LOG_SCALE_REACH)
 NETWORKS, HIDDEN = tl.constexpr(contract.NETWORKS), tl.constexpr(contract.HIDDEN)
 
 
@@ -47,6 +49,47 @@ def median(values, V: tl.constexpr):
 @triton.jit
 def blend(first, second, gate, V: tl.constexpr):
     """Return the two columns, and the margin for rounding."""
+    weights, spreads = _weigh(first, second, gate, V)
+    lower, lower_rest, magnitude = _mean(first, weights)
+    upper, upper_rest, other = _mean(spreads if V.score == "scaled" else second, weights)
+    if V.score == "cqr":
+        magnitude = tl.maximum(magnitude, other)
+    return lower + lower_rest, upper + upper_rest, magnitude * (ROUNDING * V.eps)
+
+
+@triton.jit
+def shaped(first, second, parameters, V: tl.constexpr):
+    """Return the mean, the scale and the margin for rounding. See `split_shaped`."""
+    ORIGINS: tl.constexpr = 2 * V.count + 1
+    weights, spreads = _weigh(first, second, parameters, V)
+    centres = _centres(first, second, V)
+    rough, rest, magnitude = _mean(centres, weights)
+    distance = tl.sum(weights * tl.abs(_kept(centres, weights) - rough - rest), 0)
+    spread = tl.sum(weights * _kept(spreads, weights), 0)
+    level = (rough - _at(parameters, ORIGINS + 2, V) + rest) * _at(parameters, ORIGINS + 5, V)
+    level = within(level, LEVEL_REACH)
+    power = level * (_at(parameters, ORIGINS + 8, V) * LOG2_E)
+    power += _log2_term(spread, parameters, ORIGINS, V)
+    power += _log2_term(distance, parameters, ORIGINS + 1, V)
+    scale = tl.exp2(within(power, LOG_SCALE_REACH * LOG2_E))
+    lean, tilt = _at(parameters, ORIGINS + 9, V), _at(parameters, ORIGINS + 10, V)
+    return rough + (rest + lean * scale + tilt * level), scale, magnitude * (ROUNDING * V.eps)
+
+
+@triton.jit
+def _log2_term(values, parameters, ORIGIN: tl.constexpr, V: tl.constexpr):
+    moved = (values - _at(parameters, ORIGIN, V)) * _at(parameters, ORIGIN + 3, V)
+    return _log2(at_least(moved, LEAST_SCALE), V) * _at(parameters, ORIGIN + 6, V)
+
+
+@triton.jit
+def _centres(first, second, V: tl.constexpr):
+    return (first + second) * 0.5 if V.score == "cqr" else first
+
+
+@triton.jit
+def _weigh(first, second, gate, V: tl.constexpr):
+    """Return the weights, and the spreads times their factors."""
     k = candidates(V)[:, None]
     spreads = factors_of(gate, k, V)
     if V.score != "absolute":
@@ -54,12 +97,7 @@ def blend(first, second, gate, V: tl.constexpr):
         widest = tl.max(tl.where(is_candidate(V), claimed, -INF), 0)
         spreads = spreads * at_least(tl.where(claimed <= 0, widest, claimed), LEAST_SCALE)
     least = tl.min(tl.where(is_candidate(V), spreads, INF), 0)
-    weights = gate_weights(gate, k, is_candidate(V), -_log2(spreads * (1 / least), V), V)
-    lower, magnitude = _mean(first, weights)
-    upper, other = _mean(spreads if V.score == "scaled" else second, weights)
-    if V.score == "cqr":
-        magnitude = tl.maximum(magnitude, other)
-    return lower, upper, magnitude * (ROUNDING * V.eps)
+    return gate_weights(gate, k, is_candidate(V), -_log2(spreads * (1 / least), V), V), spreads
 
 
 @triton.jit
@@ -74,12 +112,17 @@ def _log2(ratios, V: tl.constexpr):
 
 
 @triton.jit
+def _kept(values, weights):
+    return tl.where(weights < LEAST_WEIGHT, 0, values)
+
+
+@triton.jit
 def _mean(values, weights):
-    """Return the mean and that of the magnitudes. A second pass takes out the first's rounding."""
-    values = tl.where(weights < LEAST_WEIGHT, 0, values)
+    """Return the mean, what its rounding left out, and the mean of the magnitudes."""
+    values = _kept(values, weights)
     terms = weights * values
     rough = tl.sum(terms, 0)
-    return rough + tl.sum(weights * (values - rough), 0), tl.sum(tl.abs(terms), 0)
+    return rough, tl.sum(weights * (values - rough), 0), tl.sum(tl.abs(terms), 0)
 
 
 @triton.jit
@@ -87,7 +130,7 @@ def network(first, second, parameters, V: tl.constexpr):
     """Return the mean, the scale and the margin for rounding. See `split_network`."""
     K: tl.constexpr = V.count
     k = candidates(V)[:, None]
-    centres = (first + second) * 0.5 if V.score == "cqr" else first
+    centres = _centres(first, second, V)
     middle, unit = median(centres, V), _at(parameters, 2, V)
     gaps = tl.where(is_candidate(V), within((centres - middle) / unit, REACH), 0)
     level = within((middle - _at(parameters, 0, V)) * _at(parameters, 1, V), REACH)

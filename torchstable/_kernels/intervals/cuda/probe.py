@@ -8,7 +8,7 @@ import torch
 from torchstable._kernels.intervals.contract import Bounds, network_size
 from torchstable._kernels.intervals.cuda import calls
 from torchstable._kernels.intervals.cuda.calls import IntervalVariant
-from torchstable._kernels.rules.contract import NETWORK
+from torchstable._kernels.rules.contract import NETWORK, SHAPED
 from torchstable._kernels.rules.cuda.call import Inputs
 from torchstable._kernels.rules.cuda.probe import DISTINCT, inputs_of, method_of, probe_of
 
@@ -21,6 +21,9 @@ def _inputs(variant: IntervalVariant, device: torch.device) -> Inputs:
     if variant.method == NETWORK:
         parameters = random.uniform(-0.3, 0.3, network_size(variant.count))
         parameters[1:3] = 0.7, 1.5
+    elif variant.method == SHAPED:
+        law = -0.1, -0.2, 0.4, 0.8, 1.3, 2.9, 0.7, -0.3, 0.2, 0.5, -0.6
+        parameters = np.append(random.uniform(0.5, 0.95, 2 * variant.count + 1), law)
     return inputs_of(variant, device, values, variant.is_dense, parameters)
 
 

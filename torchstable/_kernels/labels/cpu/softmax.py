@@ -62,7 +62,7 @@ class Softmax:
         self._totals, self._tops, self._shares = (
             scratch(real, count, sweep.points) for _ in range(3)
         )
-        self._gate = None if gate is None else Gate(gate, real, sweep.points)
+        self._gate = None if gate is None else Gate(gate, gate.size // 2, real, sweep.points)
         if self._gate:
             self._gate.weigh(lambda _: 0)  # These weights stay, if there is no sharpness.
 

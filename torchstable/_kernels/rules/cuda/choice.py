@@ -14,7 +14,7 @@ from torchstable._kernels.selection.cuda.draw import draw
 from torchstable._kernels.selection.cuda.sort import rank_keys
 
 # A kernel may read a global only in this form.
-SINGLE, BLEND, MEDIAN, NETWORK = map(tl.constexpr, contract.POOLS)
+SINGLE, BLEND, MEDIAN, SHAPED, NETWORK = map(tl.constexpr, contract.POOLS)
 GIVEN, SMALLEST, MINSE, ADAMINSE = map(tl.constexpr, contract.CHOICES)
 INF, LOG2_E = tl.constexpr(math.inf), tl.constexpr(math.log2(math.e))
 
