@@ -63,9 +63,12 @@ class _OfProbabilities(Blender):
         self, outputs: Tensor, targets: Tensor, folds: Tensor, alpha: float, has_one_unit: bool
     ) -> Problem:
         outputs, from_logits = both_classes(outputs, self.scoring), self.scoring.from_logits
-        return LabelProblem(
-            outputs if from_logits else outputs.float().log(), targets, folds, alpha, from_logits
-        )
+        logits = outputs if from_logits else outputs.float().log()
+        return LabelProblem(logits, targets, folds, alpha, from_logits, self.needs_true_chances())
+
+    def needs_true_chances(self) -> bool:
+        """Whether the sets depend on more than the order of all points' probabilities."""
+        return True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +76,9 @@ class LabelScorer(_OfProbabilities):
     """A built-in score, which the operators know."""
 
     def is_random(self) -> bool:
+        return self.scoring.kind != LAC
+
+    def needs_true_chances(self) -> bool:
         return self.scoring.kind != LAC
 
     def scores(

@@ -31,7 +31,7 @@ import torch
 from torchstable._kernels.rules.contract import MARGIN
 
 LAC, APS, SAPS = range(3)
-POWERS = (1.0, 0.5, 0.25)
+POWERS = (1.0, 0.5, 0.25, 0.125)
 
 NEGLIGIBLE = 1e-30  # Smaller probabilities may come out as 0, and so rank in any order.
 _LEAST_MARGIN = 1e-12  # Below this, a probability's relative error could pass MARGIN.

@@ -12,6 +12,7 @@ from torchstable._kernels.rules.contract import Pool, split_gate
 
 FOLDS = 4
 LEARNED_BLEND = "learned blend"
+_WILDEST = 1 / 3  # This share of the misses is out of reach, and must not steer a fit.
 
 Array = np.ndarray[Any, Any]
 # A pool that was fitted on all points, and one fitted without each fold.
@@ -65,6 +66,16 @@ def softmax(logits: Array, axis: int) -> Array:
 def student_pull(shift: Array, doubt: Array | float) -> Array:
     """Return the gradient of a Student prior, whose heavy tails let a useless model drop out."""
     return 3 * shift / (2 * doubt**2 + shift**2)
+
+
+def rank_weights(count: int, alpha: float) -> Array:
+    """Weigh scores from the worst on, so that their mean is a smooth stand-in for the threshold.
+
+    The weights follow a log-normal law of the share of scores that are worse.
+    """
+    tails = (np.arange(count) + 0.5) / (count * alpha)
+    weights = np.exp(-0.5 * np.log(tails) ** 2) / tails * (tails > _WILDEST)
+    return weights / weights.sum()
 
 
 def typical(values: Tensor) -> float:

@@ -24,8 +24,8 @@ from torchstable._scoring.fits.base import (
     student_pull,
     typical,
 )
+from torchstable._scoring.fits.interval_blend import Blend, Points, Shape, Units, log_width
 from torchstable._scoring.fits.network import fit_network
-from torchstable._scoring.fits.shaped import Blend, Points, Shape, Units, log_width
 
 SHARPNESS = 4.0
 

@@ -112,14 +112,14 @@ class Softmax:
         return Row(self._spare, whole, sweep.across(maximum, top))
 
     def _root(self, value: Value) -> Value:
-        for _ in range(self._exponent // 2):
+        for _ in range(self._exponent.bit_length() - 1):
             value = call("sqrt", value)
         return value
 
     def _raised(self, root: Value) -> Value:
         if self._exponent > 1:  # A product that is denormal would be slow.
             root = where(root < 2.0 ** (-120 / self._exponent), 0, root)
-        for _ in range(self._exponent // 2):
+        for _ in range(self._exponent.bit_length() - 1):
             root = root * root
         return root
 

@@ -33,6 +33,10 @@ class LabelVariant(Variant):
     classes_first: bool
 
     @property
+    def squarings(self) -> int:
+        return self.exponent.bit_length() - 1
+
+    @property
     def has_logits(self) -> bool:
         return self.scoring.from_logits or self.exponent > 1
 

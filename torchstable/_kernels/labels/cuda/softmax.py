@@ -175,13 +175,13 @@ def _mixed(roots, share, V: tl.constexpr):
 
 @triton.jit
 def _raised(values, V: tl.constexpr):
-    for _ in tl.static_range(V.exponent // 2):
+    for _ in tl.static_range(V.squarings):
         values *= values
     return values
 
 
 @triton.jit
 def _root(values, V: tl.constexpr):
-    for _ in tl.static_range(V.exponent // 2):
+    for _ in tl.static_range(V.squarings):
         values = tl.sqrt(values)
     return values

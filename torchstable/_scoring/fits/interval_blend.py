@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchstable._kernels.intervals.contract import LEAST_SCALE, LEVEL_REACH, LOG_SCALE_REACH
-from torchstable._scoring.fits.base import Array, softmax
-
-_WILDEST = 1 / 3  # This share of the misses is out of reach, and must not steer the fit.
+from torchstable._scoring.fits.base import Array, rank_weights, softmax
 
 
 class Points(NamedTuple):
@@ -96,15 +94,9 @@ class Blend:
 
 def log_width(errors: Array, scales: Array, alpha: float) -> float:
     """Return the log of the mean half-width, with a smooth stand-in for the threshold."""
-    weights = _by_rank(len(errors), alpha)
-    threshold = np.sort(np.abs(errors) / scales)[::-1] @ weights / weights.sum()
+    weights = rank_weights(len(errors), alpha)
+    threshold = np.sort(np.abs(errors) / scales)[::-1] @ weights
     return float(np.log(threshold * scales.mean()))
-
-
-def _by_rank(count: int, alpha: float) -> Array:
-    """Weigh the scores, from the highest down, by a log-normal law of the share above them."""
-    tails = (np.arange(count) + 0.5) / (count * alpha)
-    return np.exp(-0.5 * np.log(tails) ** 2) / tails * (tails > _WILDEST)
 
 
 def _near_threshold(scores: Array, is_used: Array, alpha: float) -> Array:
@@ -112,7 +104,7 @@ def _near_threshold(scores: Array, is_used: Array, alpha: float) -> Array:
     near = np.zeros_like(scores)
     for fit, (own, used) in enumerate(zip(scores[:, 0], is_used[:, 0], strict=True)):
         rows = np.flatnonzero(used)
-        near[fit, 0, rows[np.argsort(-own[rows])]] = _by_rank(len(rows), alpha)
+        near[fit, 0, rows[np.argsort(-own[rows])]] = rank_weights(len(rows), alpha)
     return near
 
 
