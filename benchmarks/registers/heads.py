@@ -5,13 +5,20 @@ from collections.abc import Iterator
 import torch
 
 from benchmarks.registers.case import Case
-from torchstable._kernels.intervals.contract import HIDDEN, NETWORKS, SCORES, Bounds, network_size
+from torchstable._kernels.intervals.contract import (
+    HIDDEN,
+    NETWORKS,
+    SCORES,
+    Bounds,
+    network_size,
+    shaped_size,
+)
 from torchstable._kernels.intervals.cuda import calls as interval_calls
 from torchstable._kernels.intervals.cuda import launch as intervals
 from torchstable._kernels.labels.contract import APS, LAC, Scoring
 from torchstable._kernels.labels.cuda import calls as label_calls
 from torchstable._kernels.labels.cuda import launch as labels
-from torchstable._kernels.rules.contract import BLEND, MINSE, NETWORK, POOLS, Method
+from torchstable._kernels.rules.contract import BLEND, MINSE, NETWORK, POOLS, SHAPED, Method
 
 _POINTS = 512
 _MOST_ROUNDS = 31  # Of the search for an APS set. Each halves the range of a weight's bits.
@@ -24,7 +31,9 @@ def case(
     columns = classes or SCORES[score].columns
     shapes = [(columns,)] * count if is_list else [(count, columns)]
     outputs = [torch.empty(_POINTS, *shape) for shape in shapes]
-    size = {BLEND: 2 * count + 1, NETWORK: network_size(count)}.get(rule)
+    size = {BLEND: 2 * count + 1, SHAPED: shaped_size(count), NETWORK: network_size(count)}.get(
+        rule
+    )
     parameters = size and torch.empty(size, dtype=torch.float64)
     thresholds = torch.empty(1 if rule in POOLS else count, dtype=torch.float64)
     noise, draws = (torch.empty(_POINTS) if x else None for x in (score == "aps", rule == MINSE))
@@ -51,12 +60,12 @@ def case(
 def cases() -> Iterator[Case]:
     yield case("lac", BLEND, 4, 1000)
     yield case("lac", BLEND, 4, 1000, is_list=True)
-    yield case("lac", BLEND, 4, 1000, power=0.25)
+    yield case("lac", BLEND, 4, 1000, power=0.125)
     yield case("lac", MINSE, 4, 1000)
     yield case("lac", BLEND, 4, 2)
     yield case("aps", BLEND, 4, 1000)
     for score in SCORES:
-        for rule in ("smallest", MINSE, BLEND):
+        for rule in ("smallest", MINSE, BLEND, SHAPED):
             yield case(score, rule, 8)
     for rule in ("smallest", MINSE, BLEND):
         yield case("scaled", rule, 8, is_list=True)

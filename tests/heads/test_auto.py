@@ -100,10 +100,13 @@ def test_the_blend_repairs_temperatures():
 def test_the_split_leaves_rare_misses_to_calibration():
     by_class = ts.ConformalClassifier(0.1, conditional="class").calibrate(*classification(200))
     assert by_class.summary().auxiliary_points == 20
-    assert (
-        ts.ConformalClassifier(0.01).calibrate(*classification(320)).summary().auxiliary_points
-        == 20
-    )
+
+
+@pytest.mark.parametrize(("points", "kept"), [(150, 99), (250, 199), (320, 299), (610, 399)])
+def test_points_that_would_only_raise_the_threshold_go_to_the_rule(points, kept):
+    """At 1%, the threshold is the highest of 99 to 198 scores, and the next of 199 to 298."""
+    summary = ts.ConformalClassifier(0.01).calibrate(*classification(points)).summary()
+    assert (summary.calibration_points, summary.auxiliary_points) == (kept, points - kept)
 
 
 def test_a_subset_is_found_whose_models_only_help_together():

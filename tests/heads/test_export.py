@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import torchstable as ts
 from tests.heads.data import classification, regression, seeded
+from torchstable._kernels.rules.contract import POOLS
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 
@@ -24,6 +25,7 @@ HEADS = {
     "single": ("absolute", {"blend": False}),
     "network": ("absolute", {}),
     "blend": ("scaled", {}),
+    "shaped": ("cqr", {}),
     "median": ("absolute", {}),
     "Exponential": ("scaled", {"selector": ts.Exponential(1.0), "vote": True}),
     "Laplace": ("lac", {"selector": ts.Laplace(1.0), "vote": True}),
@@ -57,6 +59,11 @@ def points(name, count, seed):
     outputs, targets = (part.unflatten(0, shape) for part in found)
     if name == "maps":
         outputs = [part.movedim(-1, 1).contiguous() for part in outputs.unbind(-2)]
+    if name == "network":  # Each model is right on a range of its own.
+        outputs = (
+            targets[:, None].clamp(torch.tensor([-9, -0.5, 0.5]), torch.tensor([-0.5, 0.5, 9]))
+            + 0.02 * outputs
+        )
     if name == "median":
         outputs += 1e3 * (torch.rand(outputs.shape, generator=seeded()) < 0.1)
     if name == "model":
@@ -76,12 +83,12 @@ def calibrated(name):
         )
     score, options = HEADS[name]
     kind = ts.ConformalRegressor if targets.is_floating_point() else ts.ConformalClassifier
-    if name in ("blend", "median"):  # Too few auxiliary points for a network.
-        options = {"auxiliary_share": 0.06}
+    if name in ("blend", "shaped", "median"):  # Too few points for a network.
+        options = {"auxiliary_share": 0.001 if name == "blend" else 0.06}
     head = kind(0.2, score=score, **options).calibrate(
         outputs, targets, **groups, generator=seeded()
     )
-    assert name not in ("network", "blend", "median") or name == head._route.method.method
+    assert name not in POOLS[1:] or name == head._route.method.method
     return head
 
 
@@ -116,7 +123,7 @@ def test_saved_programs_run_in_a_process_without_torchstable(tmp_path):
     "names",
     [
         ("model", "drawn by class"),
-        ("network", "blend", "drawn by group"),
+        ("network", "shaped", "drawn by group"),
     ],
     ids=["labels", "intervals"],
 )

@@ -8,6 +8,9 @@ import torch
 import torchstable as ts
 from tests.heads.data import classification, regression, seeded
 from torchstable._kernels.labels import reference
+from torchstable._kernels.rules.contract import Method, Pool
+from torchstable._kernels.rules.reference import Source
+from torchstable._scoring.labels import label_scorer
 
 COPIES, BACKENDS = 60, ("cpu", "reference")
 RULES = {"single": (1, {}), "blend": (3, {}), "smallest": (3, {"selector": ts.Smallest()})}
@@ -43,6 +46,30 @@ def test_labels(score, rule, classes):
     count, options = RULES[rule]
     head = ts.ConformalClassifier(0.1, score=score, randomized=False, **options)
     assert share_covered(head, labels_of(count, classes), 12 if rule == "single" else 4) == 1
+
+
+def share_kept_at_own_score(score):
+    """Give each point its own score as the threshold, under a blend that magnifies rounding."""
+    scorer, points = label_scorer(score, True, True, False), 3000
+    logits, labels = 6 * torch.randn(points, 3, 5), torch.randint(5, (points,))
+    gate = torch.tensor([0.3, -1, 0, 12, 0.9, 1.1, 0.6], dtype=torch.float64)
+    pool, ids, hits = Pool(Method("blend", power=0.125), gate), torch.arange(points), []
+    for calibrating, predicting in itertools.permutations(BACKENDS):
+        with ts.use_backend(calibrating):
+            source = Source([logits], scorer.scores(logits, labels, None, pool), ids, None, 5)
+        with ts.use_backend(predicting):
+            hits.append(scorer.sets(source, None, pool)[ids, labels])
+    return torch.cat(hits).double().mean()
+
+
+@pytest.mark.parametrize("score", ["lac", "aps", "saps"])
+def test_a_sharp_blend_of_low_power(score):
+    assert share_kept_at_own_score(score) == 1
+
+
+def test_control_a_sharp_blend_needs_its_own_allowance(monkeypatch):
+    monkeypatch.setattr("torchstable._scoring.labels.blend_error", lambda *_: 0.0)
+    assert share_kept_at_own_score("lac") < 1
 
 
 def test_control_with_no_margin_ties_are_lost(monkeypatch):

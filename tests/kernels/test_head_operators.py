@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 from tests import head_samples as samples
 from tests.head_samples import INTERVAL_CASES, LABEL_CASES, SCORES, Case, head_arguments
 from torchstable._kernels.intervals import cpu as interval_kernels
+from torchstable._kernels.intervals import reference as interval_reference
+from torchstable._kernels.intervals.contract import Bounds
 from torchstable._kernels.labels import cpu, reference
 from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.rules.contract import MARGIN, Method
@@ -41,6 +43,21 @@ def test_scores_and_sets_worked_by_hand(kernels, score, expected):
         rule = None, None, None, None, noise, None, Method("single")
         sets, _ = kernels.label_head([logits], torch.tensor([threshold]), *rule, scoring, 1, False)
         assert sets[0].tolist() == [each <= threshold for each in expected]
+
+
+@pytest.mark.parametrize(
+    "kernels", [interval_reference, interval_kernels], ids=["reference", "cpu"]
+)
+def test_a_shaped_blend_worked_by_hand(kernels):
+    """The weights are 3/4 and 1/4, so the spread is 3, the distance 1.5 and the mean 11.
+
+    The scale is sqrt(3 + 1) * (2 * 1.5) * 2 = 12, at a level of 1. The centre is 11 + 12 / 4 - 2.
+    """
+    bands, gate = torch.tensor([[[9.0, 11], [11, 17]]]), [0, 0, 1, 1, 1]
+    law = [-1, 0, 7, 1, 2, 0.25, 0.5, 1, math.log(2), 0.25, -2]
+    rule = torch.tensor(gate + law), None, None, Method("shaped"), Bounds("cqr")
+    intervals, _ = kernels.interval_head([bands], torch.tensor([0.5]), None, None, *rule, 1)
+    assert intervals[0].tolist() == pytest.approx([6, 18], abs=1e-4)
 
 
 @pytest.mark.parametrize("case", LABEL_CASES + INTERVAL_CASES, ids=str)

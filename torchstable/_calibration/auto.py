@@ -142,6 +142,8 @@ class _Contest:
         usual = min(trials[: len(self._models)], key=lambda pair: pair[1].size)[1]
         if self._blender is not None:
             pools, evidence = self._pools(self._blender), _EVIDENCE_OVER_A_POOL
+            # A pool's lead grows as misses get rare, and few points cannot show that.
+            evidence *= math.sqrt(self._judge.level / self._recipe.alpha)
             usual = next(trial for rule, trial in pools if rule.name == LEARNED_BLEND)
             trials += pools
         errors = [self._judge.error(trial, usual) for _, trial in trials]

@@ -74,9 +74,8 @@ def split(recipe: Recipe, data: Shards, random: torch.Generator) -> tuple[Shards
         )
         spare = max(total - math.ceil(cells * _WANTED_MISSES / recipe.alpha), total // 20)
         size = min(size, spare, total - cells * points_needed(recipe.alpha))
-        if learns and recipe.auxiliary_share is None and size > 0:
-            thrifty = total - _without_waste(total - size, recipe.alpha)
-            size = thrifty if 0.75 * size <= thrifty and size < _MOST_AUXILIARY else size
+        if learns and recipe.auxiliary_share is None and 0 < size < _MOST_AUXILIARY:
+            size = _without_waste(total, size, recipe.alpha)
         if size < (2 if positions and total > 20 else _LEAST_AUXILIARY):
             return data, None
     is_auxiliary = torch.zeros(total, dtype=torch.bool, device="cpu")
@@ -84,9 +83,18 @@ def split(recipe: Recipe, data: Shards, random: torch.Generator) -> tuple[Shards
     return data.where(~is_auxiliary), data.where(is_auxiliary)
 
 
-def _without_waste(count: int, alpha: float) -> int:
-    """Return the next number of points at which the rank's ceiling adds least to the coverage."""
-    return math.ceil(math.ceil((count + 1) * alpha / ROUNDING_GUARD) / alpha / ROUNDING_GUARD) - 1
+def _without_waste(total: int, size: int, alpha: float) -> int:
+    """Move the split to where the rank's ceiling adds least to the coverage.
+
+    Between two such splits, more calibration points allow no more misses, and only raise the
+    threshold.
+    """
+    misses = math.ceil((total - size + 1) * alpha / ROUNDING_GUARD)
+    smaller, larger = (
+        total + 1 - math.ceil(each / alpha / ROUNDING_GUARD) for each in (misses, misses - 1)
+    )
+    may_grow = larger <= min(total // 2, _MOST_AUXILIARY)
+    return larger if may_grow and smaller < 0.75 * size else max(smaller, 0)
 
 
 def choose_rule(

@@ -29,7 +29,7 @@ class Judge:
     ) -> None:
         self._targets, self._noise, self._examples = targets, noise, examples
         points = len(targets)
-        alpha = max(alpha, min(0.5, _LEAST_MISSES / points))
+        self.level = alpha = max(alpha, min(0.5, _LEAST_MISSES / points))
         reach = min(_BAND * math.sqrt(alpha * (1 - alpha) / points), 0.75 * min(alpha, 1 - alpha))
         levels = torch.linspace(
             1 - alpha - reach, 1 - alpha + reach, _LEVELS, dtype=torch.float64, device="cpu"

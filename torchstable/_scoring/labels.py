@@ -11,7 +11,7 @@ from torchstable._core.checks import check_choice
 from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import widest_float
 from torchstable._kernels.labels import label_conformity, label_head, label_sizes
-from torchstable._kernels.labels.contract import APS, LAC, SAPS, Scoring
+from torchstable._kernels.labels.contract import APS, LAC, SAPS, Scoring, blend_error
 from torchstable._kernels.labels.reference import LabelSets, both_classes, is_sure, probabilities
 from torchstable._kernels.rules.contract import BLEND, GIVEN, SINGLE, Method, Pool
 from torchstable._kernels.rules.reference import Source, all_sets, all_sizes, follow
@@ -89,7 +89,10 @@ class LabelScorer(_OfProbabilities):
         found = label_conformity(
             outputs, targets, gate, self._own(noise), method.power, self.scoring
         )
-        return 1 - found.cpu().double()
+        error, found = blend_error(pool, found.dtype), found.cpu().double()
+        # SAPS errs by a share of max(p), however small its conformity is.
+        sizes = found.abs().nan_to_num(0, 0) + (self.scoring.kind == SAPS)
+        return 1 - found + error * sizes
 
     def ranking_sizes(self, source: Source, noise: Tensor | None) -> Tensor:
         return label_sizes(*source.operands(), self._own(noise), self.scoring, source.point_axes)
@@ -143,7 +146,9 @@ class OwnLabelScorer(_OfProbabilities):
                 .take_along_dim(labels[:, None, None], -1)[..., 0]
             )
 
-        return in_chunks(pick, outputs, targets).cpu().double()
+        found = in_chunks(pick, outputs, targets)
+        error, found = blend_error(pool, found.dtype), found.cpu().double()
+        return found + error * found.abs().nan_to_num(0, 0)
 
     def ranking_sizes(self, source: Source, noise: Tensor | None) -> Tensor:
         return all_sizes(_OwnSets(self), source, None)

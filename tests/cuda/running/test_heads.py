@@ -128,6 +128,7 @@ def test_offsets_past_32_bits(strides, device):
         Case("lac", "blend", 21, "planes rows"),
         Case("lac", "given", 3, "list"),
         Case("cqr", "minse", 2, "groups proxies"),
+        Case("cqr", "shaped", 2, "list"),
         Case("scaled", "network", 2, "list"),
     ],
     ids=str,

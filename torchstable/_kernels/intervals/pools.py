@@ -123,15 +123,14 @@ def _network(score: str, outputs: Tensor, parameters: Tensor) -> tuple[Tensor, T
     middle, features = network_features(centres(score, outputs), units)
 
     def layer(inputs: Tensor, weights: Tensor) -> Tensor:
-        """A matrix product could run in TF32, or under autocast."""
-        return (inputs[:, :, None] * weights[..., :-1]).sum(-1) + weights[..., -1]
+        """Points come last, for speed. A matrix product could run in TF32, or under autocast."""
+        return (weights[..., :-1, None] * inputs[:, None]).sum(2) + weights[..., -1:]
 
     def run(features: Tensor) -> Tensor:
-        found = layer(layer(features[:, None], first).relu(), second)
-        moves = (found[..., :count].softmax(-1) * features[:, None, :count]).sum(-1) + found[
-            ..., count
-        ]
-        return torch.stack([moves.mean(1), found[..., -1].clamp(-REACH, REACH).mean(1).exp()], -1)
+        inputs = features.T.contiguous()[None]
+        found = layer(layer(inputs, first).relu(), second)
+        moves = (found[:, :count].softmax(1) * inputs[:, :count]).sum(1) + found[:, count]
+        return torch.stack([moves.mean(0), found[:, -1].clamp(-REACH, REACH).mean(0).exp()], -1)
 
     move, scale = in_chunks(run, features, row_cost=first.numel()).split(1, -1)
     mean = middle + units[2] * move

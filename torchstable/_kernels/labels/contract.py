@@ -28,7 +28,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchstable._kernels.rules.contract import MARGIN
+from torchstable._kernels.rules.contract import MARGIN, Pool, split_gate
 
 LAC, APS, SAPS = range(3)
 POWERS = (1.0, 0.5, 0.25, 0.125)
@@ -63,6 +63,17 @@ class Scoring(NamedTuple):
         if self.kind == APS and not self.from_logits:  # They need not sum to exactly 1.
             return max(_LEAST_MARGIN, 16 * torch.finfo(real).eps)
         return _LEAST_MARGIN
+
+
+def blend_error(pool: Pool | None, real: torch.dtype) -> float:
+    """Return the share by which a blend's probabilities may differ, beyond MARGIN.
+
+    Undoing the power magnifies rounding twice: in each model's max(p), and in the blend.
+    """
+    if pool is None or pool.parameters is None:
+        return 0.0
+    sharpness = abs(float(split_gate(pool.parameters)[1]))
+    return 4 * torch.finfo(real).eps * (1 + sharpness) / pool.method.power**2
 
 
 def is_by_class(thresholds: Sequence[int], has_groups: bool) -> bool:

@@ -139,10 +139,15 @@ def probabilities(outputs: Tensor, pool: Pool | None, scoring: Scoring) -> Tenso
             outputs if scoring.from_logits else outputs.masked_fill(outputs < NEGLIGIBLE, 0).log()
         )
         roots = (_leads(logits) * (power * factors[..., None])).exp()
-        roots = roots / (roots ** round(1 / power)).sum(-1, keepdim=True) ** power
+        roots = roots / _raised(roots, power).sum(-1, keepdim=True) ** power
     sureness = roots.amax(-1).clamp(min=NEGLIGIBLE).log() / power
     mixed = ((bias + sharpness * sureness).softmax(-1)[..., None] * roots).sum(1, keepdim=True)
-    return mixed if power == 1 else _normalised(mixed ** round(1 / power))
+    return mixed if power == 1 else _normalised(_raised(mixed, power))
+
+
+def _raised(roots: Tensor, power: float) -> Tensor:
+    """Undo a power. Squares are several times as fast as a general one."""
+    return roots if power == 1 else _raised(roots * roots, 2 * power)
 
 
 def both_classes(outputs: Tensor, scoring: Scoring) -> Tensor:

@@ -1,5 +1,6 @@
 """What the fits share. They run on small NumPy arrays, where torch's overhead would tell."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -58,6 +59,16 @@ def descend(
             value -= length * mean / (np.sqrt(square) + 1e-6)
 
 
+def batches(is_used: Array, size: int, steps: int) -> Iterator[Array]:
+    """Yield rows [F, size] for each step. Fit f goes round the points that `is_used[f]` marks."""
+    random, length = np.random.default_rng(0), size * steps
+    rounds = [
+        random.permuted(np.tile(own, (math.ceil(length / len(own)), 1)), axis=1).ravel()[:length]
+        for own in map(np.flatnonzero, is_used)
+    ]
+    yield from np.stack(rounds).reshape(-1, steps, size).swapaxes(0, 1)
+
+
 def softmax(logits: Array, axis: int) -> Array:
     weights = np.exp(logits - logits.max(axis, keepdims=True))
     return weights / weights.sum(axis, keepdims=True)
@@ -68,6 +79,7 @@ def student_pull(shift: Array, doubt: Array | float) -> Array:
     return 3 * shift / (2 * doubt**2 + shift**2)
 
 
+@functools.lru_cache(8)
 def rank_weights(count: int, alpha: float) -> Array:
     """Weigh scores from the worst on, so that their mean is a smooth stand-in for the threshold.
 
@@ -76,6 +88,13 @@ def rank_weights(count: int, alpha: float) -> Array:
     tails = (np.arange(count) + 0.5) / (count * alpha)
     weights = np.exp(-0.5 * np.log(tails) ** 2) / tails * (tails > _WILDEST)
     return weights / weights.sum()
+
+
+def by_rank(merits: Array, alpha: float) -> Array:
+    """Give each point its `rank_weights` along the last axis, where the least merit is worst."""
+    weights = np.empty_like(merits)
+    np.put_along_axis(weights, merits.argsort(), rank_weights(merits.shape[-1], alpha), -1)
+    return weights
 
 
 def typical(values: Tensor) -> float:

@@ -1,4 +1,4 @@
-"""The mean width of a shaped blend near one level, and its gradient.
+"""A shaped blend of regressors, and the gradient of its mean width.
 
 `intervals.contract.split_shaped` describes the blend. Arrays hold F fits at once.
 """
@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchstable._kernels.intervals.contract import LEAST_SCALE, LEVEL_REACH, LOG_SCALE_REACH
-from torchstable._scoring.fits.base import Array, rank_weights, softmax
+from torchstable._scoring.fits.base import Array, softmax
+from torchstable._scoring.fits.widths import width_gradients
 
 
 class Points(NamedTuple):
-    """Centres [K, n], spreads [F, K, n] times their factors, the logs of those, and targets [n]."""
+    """Each is [F, K, n], or [F, 1, n] for the targets. Spreads include their factors."""
 
     centres: Array
     spreads: Array
@@ -42,7 +43,7 @@ class Blend:
 
     def __init__(self, points: Points, shape: Shape) -> None:
         self._points, self._shape = points, shape
-        self.weights = softmax(shape.bias - shape.sharpness * points.log_spreads, 1)
+        self._weights = weights_of(points, shape)
         mean = self._mean(points.centres)
         self._gaps = points.centres - mean
         self._distances = np.abs(self._gaps)
@@ -51,8 +52,8 @@ class Blend:
         )
         self.errors = mean - points.targets
 
-    def gradients(self, units: Units, is_used: Array, alpha: float) -> Shape:
-        """Return those of `log_width`, over the points that each fit uses [F, 1, n]."""
+    def gradients(self, units: Units, alpha: float) -> Shape:
+        """Return those of `log_width`, with the units held still."""
         slopes, shifts = self._shape.slopes, self._shape.shifts * units.error
         moved = (self.summaries - units.origins) * units.gains
         positive, level = (
@@ -65,18 +66,15 @@ class Blend:
         )
         shifted = np.concatenate([scales, level], 1)
         errors = self.errors + (shifts * shifted).sum(1, keepdims=True)
-        scores = np.abs(errors) / scales
+        by_error, by_log_scale = width_gradients(errors, scales, alpha)
 
-        near, widths = _near_threshold(scores, is_used, alpha), is_used * scales
-        near /= _total(near * scores)
-        by_error = near * np.sign(errors) / scales
-        by_log_scale = widths / _total(widths) - near * scores + by_error * shifts[:, :1] * scales
+        by_log_scale += by_error * shifts[:, :1] * scales
         by_feature = by_log_scale * slopes
         by_feature[:, 2:] += by_error * shifts[:, 1:]
         steepness = np.concatenate([1 / positive, level == moved[:, 2:]], 1) * units.gains
         by_spread, by_distance, by_mean = np.split(by_feature * steepness, 3, 1)
         by_mean = by_mean + by_error - by_distance * self._mean(np.sign(self._gaps))
-        by_logit = self.weights * (
+        by_logit = self._weights * (
             by_spread * (self._points.spreads - self.summaries[:, :1])
             + by_distance * (self._distances - self.summaries[:, 1:2])
             + by_mean * self._gaps
@@ -89,24 +87,8 @@ class Blend:
         )
 
     def _mean(self, terms: Array) -> Array:
-        return (self.weights * terms).sum(1, keepdims=True)
+        return (self._weights * terms).sum(1, keepdims=True)
 
 
-def log_width(errors: Array, scales: Array, alpha: float) -> float:
-    """Return the log of the mean half-width, with a smooth stand-in for the threshold."""
-    weights = rank_weights(len(errors), alpha)
-    threshold = np.sort(np.abs(errors) / scales)[::-1] @ weights
-    return float(np.log(threshold * scales.mean()))
-
-
-def _near_threshold(scores: Array, is_used: Array, alpha: float) -> Array:
-    """Return each point's weight in the stand-in for the threshold."""
-    near = np.zeros_like(scores)
-    for fit, (own, used) in enumerate(zip(scores[:, 0], is_used[:, 0], strict=True)):
-        rows = np.flatnonzero(used)
-        near[fit, 0, rows[np.argsort(-own[rows])]] = rank_weights(len(rows), alpha)
-    return near
-
-
-def _total(values: Array) -> Array:
-    return np.maximum(values.sum(2, keepdims=True), 1e-300)
+def weights_of(points: Points, shape: Shape) -> Array:
+    return softmax(shape.bias - shape.sharpness * points.log_spreads, 1)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchstable._core.devices import probability_dtype
+from torchstable._kernels.intervals.contract import split_shaped
 from torchstable._kernels.intervals.pools import centres, spreads
 from torchstable._kernels.rules.contract import SHAPED, Method, Pool
 from torchstable._scoring.fits.base import (
@@ -20,20 +21,21 @@ from torchstable._scoring.fits.base import (
     Array,
     Fitted,
     Mixture,
+    batches,
     descend,
     student_pull,
     typical,
 )
-from torchstable._scoring.fits.interval_blend import Blend, Points, Shape, Units, log_width
+from torchstable._scoring.fits.interval_blend import Blend, Points, Shape, Units, weights_of
 from torchstable._scoring.fits.network import fit_network
+from torchstable._scoring.fits.widths import log_width
 
 SHARPNESS = 4.0
 
-_STEPS, _BATCH = 60, 1024
+_STEPS, _BATCH = 40, 256
 _LEAST_MISSES = 12
 _FLOORS = 0.04, 0.3  # Added to the spread and the distance, as shares of their medians.
 _MOST, _FARTHEST = 20.0, 1e100
-_LEAST_ALPHA = 0.02
 
 
 def _each(*values: float | tuple[float, ...]) -> Shape:
@@ -44,7 +46,7 @@ def _each(*values: float | tuple[float, ...]) -> Shape:
 _EXPECTED = _each(0.0, SHARPNESS, (0.7, 0.0, 0.0), (0.0, 0.0))
 _DOUBTS = _each(1.0, 2.0, (0.2, 0.05, 0.03), (0.1, 0.03))  # How far each may lie from that.
 _TRUST = _each(1.5, 1.5, 0.5, 0.5)  # How much a point counts against those doubts.
-_RATES = _each(0.15, 0.15, 0.05, 0.05)
+_RATES = _each(0.22, 0.22, 0.06, 0.06)
 
 
 class IntervalProblem:
@@ -65,7 +67,7 @@ class IntervalProblem:
         outputs, targets = outputs.cpu().to(probability_dtype(outputs)), targets.double()
         self._folds, self._targets, self._has_one_unit = folds.numpy(), targets, has_one_unit
         self._centres = centres(score, outputs)
-        self._alpha = max(alpha, _LEAST_ALPHA, min(0.4, _LEAST_MISSES / len(targets)))
+        self._alpha = max(alpha, min(0.4, _LEAST_MISSES / len(targets)))
         self._origin = float(targets.median().nan_to_num(0, 0, 0))
         self._reach = typical(targets - self._origin)
 
@@ -76,15 +78,14 @@ class IntervalProblem:
         with np.errstate(all="ignore"):
             logs = _log_factors(np.abs(middles - answers) / claimed, is_used, self._alpha)
             self._factors = np.exp(logs.clip(-_MOST, _MOST))[..., None]
-            scaled = claimed * self._factors
-            self._points = Points(middles, scaled, np.log(scaled), answers)
-            self._shape = self._fit(is_used[:, None])
+            self._table = np.concatenate([middles, claimed, np.log(claimed), answers[None]])
+            self._shape = self._fit(is_used)
 
     def pools(self) -> dict[str, Fitted]:
-        whole, *without = self._pools(self._shape)[0]
+        whole, *without = self._pools(self._shape)
         found = {LEARNED_BLEND: (whole, without)}
         if self._has_one_unit and (
-            network := fit_network(self._centres, self._targets, self._folds)
+            network := fit_network(self._centres, self._targets, self._folds, self._alpha)
         ):
             found["network"] = network
         return found
@@ -96,23 +97,31 @@ class IntervalProblem:
 
     def _mixture(self, shape: Shape) -> Mixture:
         """Only the spread's part in the width is followed, since the rest is no mean of terms."""
-        pools, blend, units = self._pools(shape)
-        points, origin, power = self._points, units.origins[0, 0], shape.slopes[0, 0]
-        terms = np.stack([points.centres - points.targets, points.spreads[0]], 1)
+        shape, points = Shape(*(part[:1] for part in shape)), self._points(self._table[None])
+        (pool,) = self._pools(shape)
+        _, origins, _, slopes, *_ = split_shaped(pool.parameters)
+        origin, power = float(origins[0]), float(slopes[0])
+        terms = np.stack([points.centres - points.targets, points.spreads], 2)[0]
 
         def size(mixed: Array) -> float:
             with np.errstate(all="ignore"):
                 return log_width(mixed[0], (mixed[1] - origin) ** power, self._alpha)
 
-        return Mixture(pools[0], blend.weights[0], terms, size)
+        return Mixture(pool, weights_of(points, shape)[0], terms, size)
 
-    def _pools(self, shape: Shape) -> tuple[list[Pool], Blend, Units]:
+    def _points(self, table: Array, fits: int = 1) -> Points:
+        factors, count = self._factors[:fits], self._factors.shape[1]
+        middles, claimed, logs, answers = np.split(table, [count, 2 * count, 3 * count], 1)
+        return Points(middles, claimed * factors, logs + np.log(factors), answers)
+
+    def _pools(self, shape: Shape) -> list[Pool]:
+        fits = len(shape.bias)
         with np.errstate(all="ignore"):
-            units = self._units(blend := Blend(self._points, shape))
-        gate = shape.bias, shape.sharpness, self._factors
+            units = self._units(Blend(self._points(self._table[None], fits), shape))
+        gate = shape.bias, shape.sharpness, self._factors[:fits]
         law = units.origins, units.gains, shape.slopes, shape.shifts * units.error
-        rows = torch.from_numpy(np.concatenate([*gate, *law], 1)[..., 0])
-        return [Pool(Method(SHAPED), row.clone()) for row in rows], blend, units
+        rows = np.concatenate([*gate, *law], 1)[..., 0]
+        return [Pool(Method(SHAPED), torch.tensor(row, device="cpu")) for row in rows]
 
     def _units(self, blend: Blend) -> Units:
         """They follow the gate, since a sharper one has less spread and less disagreement."""
@@ -127,8 +136,8 @@ class IntervalProblem:
         )
 
     def _fit(self, is_used: Array) -> Shape:
-        fits, count, points = self._points.spreads.shape
-        sizes, random = (count, 1, 3, 2), np.random.default_rng(0)
+        (fits, count, _), used = self._factors.shape, is_used.sum(1)[:, None, None]
+        sizes, all_rows = (count, 1, 3, 2), batches(is_used, min(is_used.shape[1], _BATCH), _STEPS)
         moves = [np.zeros((fits, size, 1)) for size in sizes]  # From the expected, in steps.
         is_free = _each(1, 1, 1, 1) if self._has_one_unit else _each(1, 1, (1, 0, 0), 0)
 
@@ -141,11 +150,11 @@ class IntervalProblem:
             )
 
         def gradients() -> list[Array]:
-            rows = slice(None) if points <= _BATCH else random.integers(points, size=_BATCH)
-            blend = Blend(Points(*(part[..., rows] for part in self._points)), shape())
-            found = blend.gradients(self._units(blend), is_used[..., rows], self._alpha)
+            table = self._table.take(next(all_rows), 1).swapaxes(0, 1)
+            blend = Blend(self._points(table, fits), shape())
+            found = blend.gradients(self._units(blend), self._alpha)
             return [
-                (np.nan_to_num(own) * is_used.sum(2, keepdims=True) * trust * free).clip(-1e6, 1e6)
+                (np.nan_to_num(own) * used * trust * free).clip(-1e6, 1e6)
                 + student_pull(rate * move, doubt)
                 for own, trust, free, rate, move, doubt in zip(
                     found, _TRUST, is_free, _RATES, moves, _DOUBTS, strict=True

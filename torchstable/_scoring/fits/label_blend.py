@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchstable._scoring.fits.base import Array, rank_weights, softmax
+from torchstable._scoring.fits.base import Array, by_rank, softmax
 
 _LEVELS = np.array([0.4, 0.7, 1, 1.4, 2.5])  # At which sizes are compared, as factors of alpha.
 _LEAST_LEAD, _STEEPEST, _TINY = -60, 6, 1e-30
@@ -24,7 +24,7 @@ class Gates(NamedTuple):
 
 
 class Blend:
-    """`chances` [F, 1, m, n] are the blend's, from each model's leads [K, m, n] over its top."""
+    """`logs` [F, 1, m, n] are the blend's log chances, from each model's leads over its top."""
 
     def __init__(self, leads: Array, counts: Array, gates: Gates, powers: Array) -> None:
         self._counts, self._gates, self._powers = counts, gates, powers
@@ -33,23 +33,24 @@ class Blend:
         )
         each = np.exp(self._scaled) * counts
         totals = each.sum(2, keepdims=True) + 1e-6
-        self._means = (each * self._scaled).sum(2, keepdims=True) / totals
+        self._means = _dot(each, self._scaled) / totals
         self._tops = -np.log(totals)
         self.weights = softmax(gates.bias + gates.sharpness * self._tops, 1)
         self.roots = np.exp((self._scaled + self._tops) * powers)
-        raised = (self.weights * self.roots).sum(1, keepdims=True) ** (1 / powers)
-        self.chances = raised / (raised * counts).sum(2, keepdims=True)
+        self._terms = self.weights * self.roots
+        self._mixed = self._terms.sum(1, keepdims=True) + _TINY
+        logs = np.log(self._mixed) / powers
+        raised = np.exp(logs) * counts
+        total = raised.sum(2, keepdims=True) + _TINY
+        self.logs, self._masses = logs - np.log(total), raised / total
 
     def gradients(self, pulls: Array) -> Gates:
         """Return the gradients of a loss, given those in the logarithms of the chances."""
-        pulls = pulls - pulls.sum(2, keepdims=True) * self.chances * self._counts
-        mixed = self.weights * self.roots
-        by_model = mixed * (pulls / (mixed.sum(1, keepdims=True) + _TINY))
+        pulls = pulls - pulls.sum(2, keepdims=True) * self._masses
+        by_model = self._terms * (pulls / self._mixed)
         by_weight = by_model.sum(2, keepdims=True) / self._powers
-        by_factor = (by_model * (self._scaled - self._means)).sum(2, keepdims=True)
-        by_factor = (by_factor - self._gates.sharpness * by_weight * self._means).sum(
-            3, keepdims=True
-        )
+        by_top = by_weight * (self._gates.sharpness + self._powers)
+        by_factor = (_dot(by_model, self._scaled) - by_top * self._means).sum(3, keepdims=True)
         return Gates(
             by_weight.sum(3, keepdims=True),
             (by_weight * self._tops).sum((1, 3), keepdims=True),
@@ -70,15 +71,16 @@ class Band:
         self._counts, self._alpha, self._is_calibrated = counts, alpha, is_calibrated
         self._steepness: Array | float = 1.0
 
-    def pulls(self, chances: Array, is_used: Array) -> Array:
-        """Return the loss's gradients in the log chances. `is_used` is [F, 1, 1, n]."""
-        logs = np.log(chances + _TINY)
-        is_open = is_used & (logs < logs.max(2, keepdims=True))
-        own, near = logs[:, :, :1], self._near(logs, is_open, is_used)
+    def pulls(self, logs: Array) -> Array:
+        """Return the loss's gradients in the log chances."""
+        is_open = logs < logs.max(2, keepdims=True)
+        own, can_miss = logs[:, :, :1], is_open[:, :, :1]
+        near = by_rank(np.where(can_miss, own, 1), self._alpha) * can_miss
+        near /= _total(near) + _TINY
         middle = _total(near * own)
         width = np.sqrt(_total(near * (own - middle) ** 2)) + 1e-3
         places = (logs - middle) / width
-        labels = np.exp(-0.5 * places[:, :, :1] ** 2) * is_open[:, :, :1]
+        labels = np.exp(-0.5 * places[:, :, :1] ** 2) * can_miss
 
         steepness = width if self._is_calibrated else self._steepness
         rates = np.exp((places * (steepness - 0.5 * places)).clip(-40, 20)) * self._counts * is_open
@@ -93,22 +95,22 @@ class Band:
         pulls[:, :, :1] -= labels
         return pulls
 
-    def _near(self, logs: Array, is_open: Array, is_used: Array) -> Array:
-        """Return each label's weight [F, 1, 1, n] in the stand-in for the threshold."""
-        can_miss = is_open[:, :, :1]
-        ranks = np.where(can_miss, logs[:, :, :1], 1).argsort().argsort()
-        alpha = self._alpha * float(is_used.mean())
-        near = rank_weights(logs.shape[3], alpha).astype(logs.dtype)[ranks] * can_miss
-        return near / (_total(near) + _TINY)
-
 
 def log_size(chances: Array, counts: Array, alpha: float) -> float:
     """Return the mean log size of the sets of chances [m, n], over levels near alpha."""
-    others = np.where(chances < chances.max(0), chances, -1)
-    own, points = np.sort(np.where(others[0] < 0, 2, others[0])), chances.shape[1]
+    top, points = chances.max(0), chances.shape[1]
+    own, others = (
+        np.sort(np.where(chances[0] < top, chances[0], 2)),
+        chances[1:] * (chances[1:] < top),
+    )
     prices = own[(np.minimum(_LEVELS * alpha, 0.9) * points).astype(int)]
-    extra = [counts[:, 0] @ np.count_nonzero(others >= price, axis=1) for price in prices]
+    # With an axis, NumPy counts ten times more slowly.
+    extra = [counts[1:, 0] @ [*map(np.count_nonzero, others >= price)] for price in prices]
     return float(np.log1p(np.array(extra) / points).mean())
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("fkmn,fkmn->fkn", first, second)[:, :, None]
 
 
 def _total(values: Array) -> Array:

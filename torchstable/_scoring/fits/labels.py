@@ -12,6 +12,7 @@ from torchstable._scoring.fits.base import (
     Array,
     Fitted,
     Mixture,
+    batches,
     descend,
     student_pull,
 )
@@ -19,7 +20,7 @@ from torchstable._scoring.fits.label_blend import Band, Blend, Gates, log_size
 
 _POWERS = np.array([1, 0.5, 0.125], np.float32).reshape(-1, 1, 1, 1)
 _TOP_CLASSES, _STRATA, _MOST_RANKED = 10, 6, 2048
-_STEPS, _RATE, _BATCH = 60, 0.15, 192
+_STEPS, _RATE, _BATCH = 40, 0.17, 128
 _LEAST_MISSES = 8
 _DOUBTS = 1.0, 2.0, 0.3, 0.7  # How far each part of the gates is expected to lie from 0.
 _MOST = 20.0
@@ -39,12 +40,14 @@ class LabelProblem:
         leads, counts = _telling_classes(logits, labels)
         self._leads, self._counts = leads.permute(1, 2, 0).contiguous().numpy(), counts[:, None]
         self._from_logits, self._is_calibrated = from_logits, is_calibrated
-        self._folds, self._random = folds.numpy(), np.random.default_rng(0)
+        self._folds = folds.numpy()
         self._alpha = min(0.5, max(alpha, _LEAST_MISSES / len(labels)))
 
         gates = self._fit(_POWERS, np.ones((len(_POWERS), len(labels)), bool))
         sizes = [
-            log_size(self._blend(_one(gates, i), power).chances[0, 0], self._counts, self._alpha)
+            log_size(
+                np.exp(self._blend(_one(gates, i), power).logs[0, 0]), self._counts, self._alpha
+            )
             for i, power in enumerate(_POWERS)
         ]
         self._power, self._gate = _POWERS[np.argmin(sizes)], _one(gates, int(np.argmin(sizes)))
@@ -76,16 +79,17 @@ class LabelProblem:
         return Gates(*(np.zeros((fits, size, 1, 1), np.float32) for size in (count, 1, count, 1)))
 
     def _fit(self, powers: Array, is_used: Array) -> Gates:
-        gates, points = self._start(len(is_used)), is_used.shape[1]
+        gates, size = self._start(len(is_used)), min(is_used.shape[1], _BATCH)
+        all_rows = batches(is_used, size, _STEPS)
+        shares = (is_used.sum(1) / size).astype(np.float32).reshape(-1, 1, 1, 1)
         band = Band(self._counts, self._alpha, self._is_calibrated)
         has_factors = (powers < 1) | self._from_logits
         are_free = True, True, has_factors, has_factors
 
         def gradients() -> list[Array]:
-            rows = slice(None) if points <= _BATCH else self._random.integers(points, size=_BATCH)
-            blend = Blend(np.ascontiguousarray(self._leads[..., rows]), self._counts, gates, powers)
-            pulls = band.pulls(blend.chances, is_used[:, None, None, rows])
-            found = blend.gradients(pulls * np.float32(max(1, points / _BATCH)))
+            leads = np.stack([self._leads.take(rows, 2) for rows in next(all_rows)])
+            blend = Blend(leads, self._counts, gates, powers)
+            found = blend.gradients(band.pulls(blend.logs) * shares)
             return [
                 np.nan_to_num(own) * is_free + student_pull(value, doubt)
                 for own, is_free, value, doubt in zip(found, are_free, gates, _DOUBTS, strict=True)

@@ -1,7 +1,7 @@
 """Learn from point forecasts alone where each model is right, and how wide to be.
 
-`intervals.contract.split_network` describes the networks. Each is trained without one fold, under a
-Laplace loss that counts a wide interval more, since the aim is the mean width.
+`intervals.contract.split_network` describes the networks. Each is trained without one fold, for a
+small mean width.
 """
 
 import math
@@ -13,14 +13,15 @@ from torch import Tensor
 from torchstable._kernels.intervals.contract import HIDDEN, MOST_POOLED, NETWORKS, REACH
 from torchstable._kernels.intervals.pools import median, network_features
 from torchstable._kernels.rules.contract import NETWORK, Method, Pool
-from torchstable._scoring.fits.base import FOLDS, Array, Fitted, descend, softmax, typical
+from torchstable._scoring.fits.base import FOLDS, Array, Fitted, batches, descend, softmax, typical
+from torchstable._scoring.fits.widths import width_gradients
 
 _LEAST_POINTS = 60
-_STEPS, _RATE, _BATCH = 120, 0.035, 128
-_DECAY, _DECAY_WHEN_FEW = 6.0, 1500.0
+_STEPS, _RATE, _BATCH = 120, 0.05, 128
+_DECAY, _DECAY_WHEN_FEW = 6.0, 4000.0
 
 
-def fit_network(centres: Tensor, targets: Tensor, folds: Array) -> Fitted | None:
+def fit_network(centres: Tensor, targets: Tensor, folds: Array, alpha: float) -> Fitted | None:
     """Take forecasts [N, K]. Return None where there is nothing to learn from."""
     points, count = centres.shape
     if points < _LEAST_POINTS or count > MOST_POOLED:
@@ -40,7 +41,7 @@ def fit_network(centres: Tensor, targets: Tensor, folds: Array) -> Fitted | None
     residuals = ((targets - middle[:, 0]) / error).nan_to_num(0).clamp(-1e6, 1e6).float().numpy()
     ratio = float(units[2]) / error
     first, second = _train(
-        np.pad(features, ((0, 0), (0, 1)), constant_values=1), residuals, ratio, folds
+        np.pad(features, ((0, 0), (0, 1)), constant_values=1), residuals, ratio, folds, alpha
     )
     second[:, count] /= ratio
 
@@ -51,7 +52,9 @@ def fit_network(centres: Tensor, targets: Tensor, folds: Array) -> Fitted | None
     return pool(list(range(NETWORKS))), [pool([fold] * NETWORKS) for fold in range(FOLDS)]
 
 
-def _train(features: Array, residuals: Array, ratio: float, folds: Array) -> list[Array]:
+def _train(
+    features: Array, residuals: Array, ratio: float, folds: Array, alpha: float
+) -> list[Array]:
     """The last feature is 1. `ratio` turns a feature's unit into that of the residuals."""
     random, (points, width) = np.random.default_rng(0), features.shape
     first = random.standard_normal((NETWORKS, HIDDEN, width), np.float32) / np.float32(
@@ -63,12 +66,11 @@ def _train(features: Array, residuals: Array, ratio: float, folds: Array) -> lis
         for layer in layers
     ]
     decays[0][-1], decays[1][-1] = 0, 0.1 / points
-    own = [np.flatnonzero(folds != network % FOLDS) for network in range(NETWORKS)]
-    batches = iter(np.stack([random.choice(rows, (_STEPS, _BATCH)) for rows in own], 1))
+    all_rows = batches(folds != np.arange(NETWORKS)[:, None] % FOLDS, _BATCH, _STEPS)
 
     def gradients() -> list[Array]:
-        rows = next(batches)
-        found = _gradients(layers, features[rows].swapaxes(1, 2), residuals[rows], ratio)
+        rows = next(all_rows)
+        found = _gradients(layers, features[rows].swapaxes(1, 2), residuals[rows], ratio, alpha)
         return [
             own + decay * layer for own, decay, layer in zip(found, decays, layers, strict=True)
         ]
@@ -77,18 +79,15 @@ def _train(features: Array, residuals: Array, ratio: float, folds: Array) -> lis
     return layers
 
 
-def _gradients(layers: list[Array], features: Array, residuals: Array, ratio: float) -> list[Array]:
+def _gradients(
+    layers: list[Array], features: Array, residuals: Array, ratio: float, alpha: float
+) -> list[Array]:
     first, second = layers
     hidden = np.concatenate([np.maximum(first @ features, 0), features[:, -1:]], 1)
     found = second @ hidden
     weights, gaps = softmax(found[:, :-2], 1), features[:, :-3] * np.float32(ratio)
     mean, scale = (weights * gaps).sum(1), np.exp(found[:, -1].clip(-REACH, REACH))
-    scores, importance = (
-        (mean + found[:, -2] - residuals) / scale,
-        np.sqrt(scale) / residuals.shape[1],
-    )
-    by_shift = scores.clip(-1.5, 1.5) / scale * importance
-    by_scale = (1 - np.minimum(np.abs(scores), 4)) * importance
+    by_shift, by_scale = width_gradients(mean + found[:, -2] - residuals, scale, alpha)
     by_logit = by_shift[:, None] * weights * (gaps - mean[:, None])
     pulls = np.concatenate([by_logit, by_shift[:, None], by_scale[:, None]], 1)
     back = (second.swapaxes(1, 2) @ pulls * (hidden > 0))[:, :-1]

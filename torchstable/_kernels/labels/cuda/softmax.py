@@ -175,13 +175,15 @@ def _mixed(roots, share, V: tl.constexpr):
 
 @triton.jit
 def _raised(values, V: tl.constexpr):
-    for _ in tl.static_range(V.squarings):
+    SQUARINGS: tl.constexpr = V.squarings
+    for _ in tl.static_range(SQUARINGS):
         values *= values
     return values
 
 
 @triton.jit
 def _root(values, V: tl.constexpr):
-    for _ in tl.static_range(V.squarings):
+    SQUARINGS: tl.constexpr = V.squarings
+    for _ in tl.static_range(SQUARINGS):
         values = tl.sqrt(values)
     return values

@@ -1,0 +1,91 @@
+"""The fits' gradients are those that autograd finds through the heads' own pools."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.heads.data import classification, regression, seeded
+from torchstable._kernels.intervals.contract import HIDDEN, NETWORKS
+from torchstable._kernels.intervals.pools import network_features, pooled
+from torchstable._kernels.labels.contract import LAC, Scoring
+from torchstable._kernels.labels.reference import probabilities
+from torchstable._kernels.rules.contract import BLEND, NETWORK, SHAPED, Method, Pool
+from torchstable._scoring.fits import interval_blend, label_blend, network
+from torchstable._scoring.fits.base import batches, rank_weights
+
+ALPHA, K = 0.1, 3
+
+
+def leaves(*shapes):
+    random = seeded()
+    drawn = [torch.randn(shape, generator=random, dtype=torch.float64) for shape in shapes]
+    return [(0.3 * each).requires_grad_() for each in drawn]
+
+
+def arrays(tensors, axes):
+    """Shape each as one fit's."""
+    return [each.detach().numpy().reshape(1, -1, *[1] * axes) for each in tensors]
+
+
+def log_width(score, outputs, targets, pool):
+    means, scales = pooled(score, outputs, pool).outputs[:, 0].T
+    scores = ((targets - means).abs() / scales).sort(descending=True).values
+    return (scores @ torch.tensor(rank_weights(len(scores), ALPHA)) * scales.mean()).log()
+
+
+def assert_gradients(found, loss, parameters):
+    for own, expected in zip(found, torch.autograd.grad(loss, parameters), strict=True):
+        assert expected.abs().max() > 1e-3
+        np.testing.assert_allclose(own.ravel(), expected.flatten(), rtol=1e-4, atol=1e-5)
+
+
+def test_the_shaped_blend():
+    outputs, targets = (each.double() for each in regression(200))
+    bias, sharpness, slopes, shifts = parameters = leaves(K, 1, 3, 2)
+    factors, origins, gains = torch.tensor([[0.7, 1, 2], [-0.1, -0.2, 0.3], [1.1, 0.9, 2]]).double()
+    error = 0.6
+    whole = torch.cat([bias, sharpness, factors, origins, gains, slopes, shifts * error])
+
+    spreads = (outputs[..., 1] * factors).T[None].numpy()
+    centres, answers = outputs[..., 0].T[None].numpy(), targets[None, None].numpy()
+    points = interval_blend.Points(centres, spreads, np.log(spreads), answers)
+    blend = interval_blend.Blend(points, interval_blend.Shape(*arrays(parameters, 1)))
+    found = blend.gradients(interval_blend.Units(*arrays([origins, gains], 1), error), ALPHA)
+    loss = log_width("scaled", outputs, targets, Pool(Method(SHAPED), whole))
+    assert_gradients(found, loss, parameters)
+
+
+def test_the_network():
+    outputs, targets = (each.double() for each in regression(200, "absolute"))
+    layers, units = leaves((1, HIDDEN, K + 3), (1, K + 2, HIDDEN + 1)), torch.ones(3).double()
+    whole = torch.cat([units, *(layer.flatten().repeat(NETWORKS) for layer in layers)])
+
+    middle, features = network_features(outputs, units)
+    features = np.pad(features.T, ((0, 1), (0, 0)), constant_values=1)[None]
+    residuals, own = (targets - middle.T).numpy(), [layer.detach().numpy() for layer in layers]
+    found = network._gradients(own, features, residuals, 1.0, ALPHA)
+    loss = log_width("absolute", outputs[..., None], targets, Pool(Method(NETWORK), whole))
+    assert_gradients(found, loss, layers)
+
+
+@pytest.mark.parametrize("power", [1.0, 0.5, 0.125])
+def test_the_blend_of_probabilities(power):
+    logits = classification(50)[0].double()
+    pulls = torch.randn(50, 1, 6, generator=seeded(1), dtype=torch.float64)
+    bias, sharpness, own, common = parameters = leaves(K, 1, K, 1)
+    pool = Pool(Method(BLEND, power=power), torch.cat([bias, sharpness, (own + common).exp()]))
+    logs = probabilities(logits, pool, Scoring(LAC, 0.0, 0, True, False)).log()
+
+    leads = (logits - logits.amax(-1, keepdim=True)).permute(1, 2, 0).numpy()
+    gates = label_blend.Gates(*arrays(parameters, 2))
+    blend = label_blend.Blend(leads, np.ones((6, 1)), gates, np.array(power))
+    np.testing.assert_allclose(blend.logs[0, 0].T, logs[:, 0].detach(), atol=1e-5)
+    found = blend.gradients(pulls.permute(1, 2, 0)[None].numpy())
+    assert_gradients(found, (pulls * logs).sum(), parameters)
+
+
+def test_a_fit_sees_its_own_points_equally_often_and_no_others():
+    is_used = np.arange(12) % 4 != np.arange(-1, 2)[:, None]
+    rows = np.concatenate(list(batches(is_used, 6, 6)), 1)
+    seen = np.stack([np.bincount(own, minlength=12) for own in rows])
+    assert (seen == is_used * np.array([[3], [4], [4]])).all()
