@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchstable as ts
-from benchmarks.heads import synthetic
+from benchmarks.heads import forecasts, synthetic
 from benchmarks.report import Row
 from benchmarks.timing import median_seconds, speed_parser
 
@@ -50,13 +50,6 @@ def narrowest(intervals: Tensor, rows: Tensor) -> Tensor:
 
 def smallest_set(masks: Tensor, rows: Tensor) -> Tensor:
     return masks[rows, masks.sum(-1).argmin(1)]
-
-
-def forecasts(points: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Return the (mean, scale) of 8 models that know how wrong they are, and the targets."""
-    targets, scales = torch.randn(points), (0.5 * torch.randn(points, 8)).exp()
-    means = targets[:, None] + scales * torch.randn(points, 8)
-    return torch.stack([means, scales], -1).to(device), targets.to(device)
 
 
 def regressors(points: int, device: torch.device) -> Iterator[Case]:

@@ -26,6 +26,13 @@ def synthetic(points: int, count: int, classes: int) -> tuple[Tensor, Tensor]:
     return truth + torch.randn(points, count, classes), labels
 
 
+def forecasts(points: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return the (mean, scale) of 8 models that know how wrong they are, and the targets."""
+    targets, scales = torch.randn(points), (0.5 * torch.randn(points, 8)).exp()
+    means = targets[:, None] + scales * torch.randn(points, 8)
+    return torch.stack([means, scales], -1).to(device), targets.to(device)
+
+
 def plain_scores(score: str, logits: Tensor) -> Tensor:
     chances = logits.softmax(-1)
     if score == "lac":
@@ -91,16 +98,27 @@ def others(name: str, logits: Tensor, labels: Tensor, tested: Tensor) -> Iterato
 
 
 def calibration(points: int, device: torch.device) -> Iterator[Row]:
-    logits, labels = (part.to(device) for part in synthetic(points, 8, 100))
-    for score in ("lac", "aps"):
+    many, few, pairs = (
+        synthetic(points, 8, 100),
+        synthetic(points, 4, 10),
+        forecasts(points, device),
+    )
+    cases = [
+        (ts.ConformalClassifier, "lac", many),
+        (ts.ConformalClassifier, "aps", many),
+        (ts.ConformalClassifier, "lac", few),
+        (ts.ConformalRegressor, "scaled", pairs),
+        (ts.ConformalRegressor, "absolute", (pairs[0][..., 0], pairs[1])),
+    ]
+    for kind, score, data in cases:
+        outputs, targets = (part.to(device) for part in data)
         calls: dict[str, Callable[[], object]] = {
-            rule: partial(
-                ts.ConformalClassifier(ALPHA, score=score, **options).calibrate, logits, labels
-            )
+            rule: partial(kind(ALPHA, score=score, **options).calibrate, outputs, targets)
             for rule, options in RULES.items()
         }
-        times = median_seconds(calls, device, rounds=3)
+        times = median_seconds(calls, device, rounds=7 if points > 1000 else 1)
         yield {
+            "outputs": " x ".join(f"{size:,}" for size in outputs.shape),
             "score": score,
             **{f"{rule}, ms": 1e3 * time for rule, time in times.items()},
             "auto / smallest": times["auto"] / times["smallest"],
@@ -135,7 +153,7 @@ def main() -> None:
     tables = {"Inference": rows}
     if not options.others:
         points = 300 if options.quick else 50_000
-        tables[f"Calibration on {points:,} x 8 x 100"] = list(calibration(points, options.device))
+        tables["Calibration"] = list(calibration(points, options.device))
     parser.report(options, tables)
 
 

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from benchmarks.batch.data import DataError, MissingDataError
-from benchmarks.batch.methods import AUTO, HEADS, evaluate_heads
-from benchmarks.batch.rivals import cached_rivals
-from benchmarks.batch.summary import Results, all_tables, by_fit
+from benchmarks.batch.methods import AUTO, HEADS
+from benchmarks.batch.running import run_setting
+from benchmarks.batch.summary import Results, all_tables
 from benchmarks.batch.trials import (
     CACHE,
     DATA,
@@ -24,7 +25,6 @@ from benchmarks.batch.trials import (
     Setting,
     load_data,
     settings,
-    trials,
 )
 from benchmarks.report import Parser, writable
 
@@ -69,6 +69,7 @@ def _parser() -> Parser:
     add("--quick", action="store_true", help="few rows, trees and trials, to check that it runs")
     add("--fits", type=int, help=f"model fits for each setting (default: {FULL.fits})")
     add("--splits", type=int, help=f"calibration splits for each fit (default: {FULL.splits})")
+    add("--jobs", type=int, default=1, help="settings to run at once (default: 1)")
     add("--figure", type=writable, metavar="FILE", help="also draw the results here")
     return parser
 
@@ -79,6 +80,8 @@ def _check(parser: argparse.ArgumentParser, args: argparse.Namespace, effort: Ef
         parser.error(f"--fits must be at least 2 for a standard error, got {effort.fits}")
     if effort.splits < 1:
         parser.error(f"--splits must be at least 1, got {effort.splits}")
+    if args.jobs < 1:
+        parser.error(f"--jobs must be at least 1, got {args.jobs}")
     for alpha in args.alpha or ():
         if not 0 < alpha < 1:
             parser.error(f"--alpha must lie between 0 and 1, got {alpha}")
@@ -111,17 +114,11 @@ def _run(
     chosen: Sequence[Setting], effort: Effort, alpha: float, args: argparse.Namespace
 ) -> dict[Setting, Results]:
     heads = [name for name in HEADS if name == AUTO or name in (args.methods or HEADS)]
-    results = {}
-    with tqdm(total=len(chosen) * effort.fits * effort.splits, unit="trial") as bar:
-        for setting in chosen:
-            bar.set_description(f"{setting.name}, α = {alpha}")
-            outcomes = []
-            for trial in trials(setting, effort, args.data, args.cache, alpha):
-                rivals = cached_rivals(trial, alpha, args.cache)
-                outcomes.append((trial.fit, rivals | evaluate_heads(trial, alpha, heads)))
-                bar.update()
-            results[setting] = by_fit(outcomes)
-    return results
+    found = Parallel(args.jobs, return_as="generator")(
+        delayed(run_setting)(setting, alpha, effort, heads, args.data, args.cache)
+        for setting in chosen
+    )
+    return dict(zip(chosen, tqdm(found, f"α = {alpha}", len(chosen), unit="setting"), strict=True))
 
 
 if __name__ == "__main__":

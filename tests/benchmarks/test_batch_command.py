@@ -123,6 +123,7 @@ def test_a_page_is_replaced_only_if_a_benchmark_wrote_it(tmp_path, monkeypatch, 
     [
         (["--fits", "1"], "--fits must be at least 2"),
         (["--splits", "0"], "--splits must be at least 1"),
+        (["--jobs", "0"], "--jobs must be at least 1"),
         (["--alpha", "5"], "--alpha must lie between 0 and 1"),
         (["--methods", "Best"], "invalid choice: 'Best'"),
         (["--page", "."], "it is a folder"),

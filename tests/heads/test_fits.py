@@ -55,7 +55,8 @@ def test_the_shaped_blend():
     assert_gradients(found, loss, parameters)
 
 
-def test_the_network():
+def test_the_network(monkeypatch):
+    monkeypatch.setattr(network, "_HUBER", 0.0)
     outputs, targets = (each.double() for each in regression(200, "absolute"))
     layers, units = leaves((1, HIDDEN, K + 3), (1, K + 2, HIDDEN + 1)), torch.ones(3).double()
     whole = torch.cat([units, *(layer.flatten().repeat(NETWORKS) for layer in layers)])

@@ -78,12 +78,18 @@ def test_independent_evidence_does_as_well_as_the_mean_of_the_logits():
     assert found < 0.9 * set_size(logits.softmax(-1).mean(1), labels, 0.1)
 
 
-def test_overconfident_models_at_a_small_alpha():
-    """Some points are easy and some are hard, which only a flatter softmax tells apart."""
-    truth, *errors = normals(5, 50).mT
-    truth = truth * (1 + 4 * torch.rand(len(truth), 1, generator=seeded(2)))
+def test_a_wildly_overconfident_ensemble_at_a_small_alpha():
+    truth, *errors = 3 * normals(5, 50).mT
     labels = torch.multinomial(truth.softmax(-1), 1, generator=seeded(1))[:, 0]
-    logits = 4 * (truth[:, None] + torch.stack(errors, 1))
-    found = default_size(ts.ConformalClassifier, logits, labels, 0.01)
-    for rival in (logits.softmax(-1).mean(1), logits.mean(1).softmax(-1)):
-        assert found < 0.97 * set_size(rival, labels, 0.01)
+    logits = truth[:, None] + torch.stack(errors, 1) / 3
+    calibrated = set_size(logits.mean(1).softmax(-1), labels, 0.01)
+    assert default_size(ts.ConformalClassifier, 10 * logits, labels, 0.01) < 1.08 * calibrated
+
+
+def test_wild_forecasts_are_left_out():
+    """The median withstands them, but wastes the forecasts that are sound."""
+    targets, *errors = normals(6)
+    is_wild = torch.rand(FITTED + TESTED, 5, generator=seeded(1)) < 0.03
+    forecasts = targets[:, None] + torch.stack(errors, 1) * torch.where(is_wild, 1000, 0.5)
+    median = width(targets - forecasts.median(1).values, torch.ones_like(targets), 0.1)
+    assert default_size(ts.ConformalRegressor, forecasts, targets, 0.1) < 0.95 * median

@@ -62,6 +62,8 @@ class IntervalScorer(Blender):
     def sizes(self, source: Source, noise: Tensor | None, targets: Tensor) -> Tensor:
         """A half-line counts by how far it reaches past the target."""
         intervals = self.ballots(source, None, None).cpu().double()
+        if intervals.sum().isfinite():
+            return widths(intervals)
         (lower, upper), targets = intervals.unbind(-1), targets[:, None]
         reach = (upper - targets).where(lower == -torch.inf, targets - lower).clamp(min=0)
         return (_HALF_LINE * reach).where(lower.isinf() != upper.isinf(), widths(intervals))

@@ -17,7 +17,8 @@ from torchstable._scoring.fits.base import FOLDS, Array, Fitted, batches, descen
 from torchstable._scoring.fits.widths import width_gradients
 
 _LEAST_POINTS = 60
-_STEPS, _RATE, _BATCH = 120, 0.05, 128
+_STEPS, _RATE, _BATCH = 120, 0.05, 64
+_HUBER, _KNEE = 0.2, 1.5  # A little of this loss lets the worst misses count too.
 _DECAY, _DECAY_WHEN_FEW = 6.0, 4000.0
 
 
@@ -87,7 +88,9 @@ def _gradients(
     found = second @ hidden
     weights, gaps = softmax(found[:, :-2], 1), features[:, :-3] * np.float32(ratio)
     mean, scale = (weights * gaps).sum(1), np.exp(found[:, -1].clip(-REACH, REACH))
-    by_shift, by_scale = width_gradients(mean + found[:, -2] - residuals, scale, alpha)
+    errors = mean + found[:, -2] - residuals
+    by_shift, by_scale = width_gradients(errors, scale, alpha)
+    by_shift += _HUBER * (errors / scale).clip(-_KNEE, _KNEE) / errors.shape[1]
     by_logit = by_shift[:, None] * weights * (gaps - mean[:, None])
     pulls = np.concatenate([by_logit, by_shift[:, None], by_scale[:, None]], 1)
     back = (second.swapaxes(1, 2) @ pulls * (hidden > 0))[:, :-1]
