@@ -12,7 +12,7 @@ from torchstable._calibration.rows import Rows
 from torchstable._calibration.summary import Contender, Subset
 from torchstable._calibration.threshold import conformal_rank, kth_smallest
 from torchstable._core.devices import moved_to
-from torchstable._kernels.rules.contract import Pool
+from torchstable._kernels.rules.contract import NETWORK, Pool
 from torchstable._scoring.base import Blender, Scorer, among, stacked_source
 from torchstable._scoring.fits.base import FOLDS, LEARNED_BLEND, best_subsets
 from torchstable._scoring.rules import Rule
@@ -21,6 +21,7 @@ from torchstable._scoring.rules import Rule
 # it needs more to unseat a pool, and gets less benefit of the doubt where there is none.
 _EVIDENCE_OF_A_POOL, _EVIDENCE_OVER_A_POOL, _EVIDENCE_OVER_A_SINGLE = 0.5, 1.5, 0.5
 _MOST_BENEFIT = 1.25  # An erratic usual rule makes every error large, which must not protect it.
+_PRICE_OF_A_NETWORK = 1.01  # It takes several times as long as any other rule.
 _SHOWN_COUNTS = (1, 2, 3, 4, 5, 6, 8, 12, 16)
 _UNLIKE_UNITS = 8.0
 
@@ -151,7 +152,8 @@ class _Contest:
         def at_worst(place: int) -> tuple[float, bool]:
             rule, trial = trials[place]
             doubt = (evidence if rule.pool() is None else _EVIDENCE_OF_A_POOL) * errors[place]
-            return trial.size * min(math.exp(doubt), _MOST_BENEFIT), trial is not usual
+            price = _PRICE_OF_A_NETWORK if rule.kind == NETWORK else 1
+            return trial.size * price * min(math.exp(doubt), _MOST_BENEFIT), trial is not usual
 
         comparison = [
             Contender(rule.name, trial.size, trial.size * error if error else 0.0)
