@@ -11,7 +11,8 @@ from torchstable._kernels.labels.contract import LAC, Scoring
 from torchstable._kernels.labels.reference import probabilities
 from torchstable._kernels.rules.contract import BLEND, NETWORK, SHAPED, Method, Pool
 from torchstable._scoring.fits import interval_blend, label_blend, network
-from torchstable._scoring.fits.base import batches, rank_weights
+from torchstable._scoring.fits.descent import batches
+from torchstable._scoring.fits.quantiles import rank_weights
 
 ALPHA, K = 0.1, 3
 

@@ -14,7 +14,8 @@ from torchstable._calibration.threshold import conformal_rank, kth_smallest
 from torchstable._core.devices import moved_to
 from torchstable._kernels.rules.contract import NETWORK, Pool
 from torchstable._scoring.base import Blender, Scorer, among, stacked_source
-from torchstable._scoring.fits.base import FOLDS, LEARNED_BLEND, best_subsets
+from torchstable._scoring.fits.base import FOLDS, LEARNED_BLEND
+from torchstable._scoring.fits.subsets import best_subsets
 from torchstable._scoring.rules import Rule
 
 # How many standard errors a rival must lead by. The best of K single candidates is a noisy pick, so

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchstable._kernels.intervals.contract import LEAST_SCALE, LEVEL_REACH, LOG_SCALE_REACH
-from torchstable._scoring.fits.base import Array, softmax
+from torchstable._scoring.fits.base import Array
+from torchstable._scoring.fits.descent import softmax
 from torchstable._scoring.fits.widths import width_gradients
 
 

@@ -15,17 +15,8 @@ from torchstable._core.devices import probability_dtype
 from torchstable._kernels.intervals.contract import split_shaped
 from torchstable._kernels.intervals.pools import centres, spreads
 from torchstable._kernels.rules.contract import SHAPED, Method, Pool
-from torchstable._scoring.fits.base import (
-    FOLDS,
-    LEARNED_BLEND,
-    Array,
-    Fitted,
-    Mixture,
-    batches,
-    descend,
-    student_pull,
-    typical,
-)
+from torchstable._scoring.fits.base import FOLDS, LEARNED_BLEND, Array, Fitted, Mixture, typical
+from torchstable._scoring.fits.descent import batches, descend, student_pull
 from torchstable._scoring.fits.interval_blend import Blend, Points, Shape, Units, weights_of
 from torchstable._scoring.fits.network import fit_network
 from torchstable._scoring.fits.widths import log_width
@@ -46,14 +37,13 @@ def _each(*values: float | tuple[float, ...]) -> Shape:
 _EXPECTED = _each(0.0, SHARPNESS, (0.7, 0.0, 0.0), (0.0, 0.0))
 _DOUBTS = _each(1.0, 2.0, (0.2, 0.05, 0.03), (0.1, 0.03))  # How far each may lie from that.
 _TRUST = _each(1.5, 1.5, 0.5, 0.5)  # How much a point counts against those doubts.
+# Only a power of the spread means the same at positions whose units differ.
+_TRUST_IN_ANY_UNITS = _each(1.5, 1.5, (0.5, 0.0, 0.0), 0.0)
 _RATES = _each(0.22, 0.22, 0.06, 0.06)
 
 
 class IntervalProblem:
-    """Fit 0 uses all points, and fit 1 + i leaves out fold i.
-
-    Without one unit, only a power of the spread means the same at every position.
-    """
+    """Fit 0 uses all points, and fit 1 + i leaves out fold i."""
 
     def __init__(
         self,
@@ -99,6 +89,7 @@ class IntervalProblem:
         """Only the spread's part in the width is followed, since the rest is no mean of terms."""
         shape, points = Shape(*(part[:1] for part in shape)), self._points(self._table[None])
         (pool,) = self._pools(shape)
+        assert pool.parameters is not None
         _, origins, _, slopes, *_ = split_shaped(pool.parameters)
         origin, power = float(origins[0]), float(slopes[0])
         terms = np.stack([points.centres - points.targets, points.spreads], 2)[0]
@@ -110,6 +101,7 @@ class IntervalProblem:
         return Mixture(pool, weights_of(points, shape)[0], terms, size)
 
     def _points(self, table: Array, fits: int = 1) -> Points:
+        """Split columns [F, 3K + 1, n] of the table, which one look-up can gather."""
         factors, count = self._factors[:fits], self._factors.shape[1]
         middles, claimed, logs, answers = np.split(table, [count, 2 * count, 3 * count], 1)
         return Points(middles, claimed * factors, logs + np.log(factors), answers)
@@ -137,32 +129,26 @@ class IntervalProblem:
 
     def _fit(self, is_used: Array) -> Shape:
         (fits, count, _), used = self._factors.shape, is_used.sum(1)[:, None, None]
-        sizes, all_rows = (count, 1, 3, 2), batches(is_used, min(is_used.shape[1], _BATCH), _STEPS)
-        moves = [np.zeros((fits, size, 1)) for size in sizes]  # From the expected, in steps.
-        is_free = _each(1, 1, 1, 1) if self._has_one_unit else _each(1, 1, (1, 0, 0), 0)
-
-        def shape() -> Shape:
-            return Shape(
-                *(
-                    start + rate * move
-                    for start, rate, move in zip(_EXPECTED, _RATES, moves, strict=True)
-                )
-            )
+        all_rows = batches(is_used, min(is_used.shape[1], _BATCH), _STEPS)
+        shape = Shape(
+            np.zeros((fits, count, 1)), *(np.tile(x, (fits, 1, 1)) for x in _EXPECTED[1:])
+        )
+        trusts = _TRUST if self._has_one_unit else _TRUST_IN_ANY_UNITS
 
         def gradients() -> list[Array]:
             table = self._table.take(next(all_rows), 1).swapaxes(0, 1)
-            blend = Blend(self._points(table, fits), shape())
+            blend = Blend(self._points(table, fits), shape)
             found = blend.gradients(self._units(blend), self._alpha)
             return [
-                (np.nan_to_num(own) * used * trust * free).clip(-1e6, 1e6)
-                + student_pull(rate * move, doubt)
-                for own, trust, free, rate, move, doubt in zip(
-                    found, _TRUST, is_free, _RATES, moves, _DOUBTS, strict=True
+                (np.nan_to_num(own) * used * trust).clip(-1e6, 1e6)
+                + student_pull(value - expected, doubt)
+                for own, trust, value, expected, doubt in zip(
+                    found, trusts, shape, _EXPECTED, _DOUBTS, strict=True
                 )
             ]
 
-        descend(moves, gradients, _STEPS, 1.0)
-        return shape()
+        descend(shape, gradients, _STEPS, _RATES)
+        return shape
 
 
 def _tidy(values: Tensor) -> Array:

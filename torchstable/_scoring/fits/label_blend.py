@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchstable._scoring.fits.base import Array, by_rank, softmax
+from torchstable._scoring.fits.base import Array
+from torchstable._scoring.fits.descent import softmax
+from torchstable._scoring.fits.quantiles import by_rank
 
 _LEVELS = np.array([0.4, 0.7, 1, 1.4, 2.5])  # At which sizes are compared, as factors of alpha.
-_LEAST_LEAD, _STEEPEST, _TINY = -60, 6, 1e-30
+_LEAST_LEAD, _TINY = -60, 1e-30
+_STEEPEST = 6  # The most that the log rate may rise over one width of the band.
 
 
 class Gates(NamedTuple):
@@ -99,10 +102,8 @@ class Band:
 def log_size(chances: Array, counts: Array, alpha: float) -> float:
     """Return the mean log size of the sets of chances [m, n], over levels near alpha."""
     top, points = chances.max(0), chances.shape[1]
-    own, others = (
-        np.sort(np.where(chances[0] < top, chances[0], 2)),
-        chances[1:] * (chances[1:] < top),
-    )
+    own = np.sort(np.where(chances[0] < top, chances[0], 2))
+    others = chances[1:] * (chances[1:] < top)
     prices = own[(np.minimum(_LEVELS * alpha, 0.9) * points).astype(int)]
     # With an axis, NumPy counts ten times more slowly.
     extra = [counts[1:, 0] @ [*map(np.count_nonzero, others >= price)] for price in prices]

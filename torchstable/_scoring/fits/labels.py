@@ -6,16 +6,8 @@ from torch import Tensor
 
 from torchstable._core.chunks import in_chunks
 from torchstable._kernels.rules.contract import BLEND, Method, Pool
-from torchstable._scoring.fits.base import (
-    FOLDS,
-    LEARNED_BLEND,
-    Array,
-    Fitted,
-    Mixture,
-    batches,
-    descend,
-    student_pull,
-)
+from torchstable._scoring.fits.base import FOLDS, LEARNED_BLEND, Array, Fitted, Mixture
+from torchstable._scoring.fits.descent import batches, descend, student_pull
 from torchstable._scoring.fits.label_blend import Band, Blend, Gates, log_size
 
 _POWERS = np.array([1, 0.5, 0.125], np.float32).reshape(-1, 1, 1, 1)
@@ -44,13 +36,8 @@ class LabelProblem:
         self._alpha = min(0.5, max(alpha, _LEAST_MISSES / len(labels)))
 
         gates = self._fit(_POWERS, np.ones((len(_POWERS), len(labels)), bool))
-        sizes = [
-            log_size(
-                np.exp(self._blend(_one(gates, i), power).logs[0, 0]), self._counts, self._alpha
-            )
-            for i, power in enumerate(_POWERS)
-        ]
-        self._power, self._gate = _POWERS[np.argmin(sizes)], _one(gates, int(np.argmin(sizes)))
+        fits = [(_one(gates, i), power) for i, power in enumerate(_POWERS)]
+        self._gate, self._power = min(fits, key=lambda fit: self._log_size(*fit))
 
     def pools(self) -> dict[str, Fitted]:
         gates = self._fit(self._power, self._folds != np.arange(FOLDS)[:, None])
@@ -70,6 +57,10 @@ class LabelProblem:
             return log_size(mixed / (counts.T @ mixed), counts, self._alpha)
 
         return Mixture(_pool(gate, power), blend.weights[0, :, 0], blend.roots[0], size)
+
+    def _log_size(self, gate: Gates, power: Array) -> float:
+        chances = np.exp(self._blend(gate, power).logs[0, 0])
+        return log_size(chances, self._counts, self._alpha)
 
     def _blend(self, gates: Gates, powers: Array) -> Blend:
         return Blend(self._leads, self._counts, gates, powers)
@@ -95,7 +86,7 @@ class LabelProblem:
                 for own, is_free, value, doubt in zip(found, are_free, gates, _DOUBTS, strict=True)
             ]
 
-        descend(list(gates), gradients, _STEPS, _RATE)
+        descend(gates, gradients, _STEPS, [_RATE] * len(gates))
         return gates
 
 

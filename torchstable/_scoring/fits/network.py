@@ -13,7 +13,8 @@ from torch import Tensor
 from torchstable._kernels.intervals.contract import HIDDEN, MOST_POOLED, NETWORKS, REACH
 from torchstable._kernels.intervals.pools import median, network_features
 from torchstable._kernels.rules.contract import NETWORK, Method, Pool
-from torchstable._scoring.fits.base import FOLDS, Array, Fitted, batches, descend, softmax, typical
+from torchstable._scoring.fits.base import FOLDS, Array, Fitted, typical
+from torchstable._scoring.fits.descent import batches, descend, softmax
 from torchstable._scoring.fits.widths import width_gradients
 
 _LEAST_POINTS = 60
@@ -76,7 +77,7 @@ def _train(
             own + decay * layer for own, decay, layer in zip(found, decays, layers, strict=True)
         ]
 
-    descend(layers, gradients, _STEPS, _RATE)
+    descend(layers, gradients, _STEPS, [_RATE] * len(layers))
     return layers
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchstable._scoring.fits.base import Array, by_rank, rank_weights
+from torchstable._scoring.fits.base import Array
+from torchstable._scoring.fits.quantiles import by_rank, rank_weights
 
 
 def log_width(errors: Array, scales: Array, alpha: float) -> float:
