@@ -10,7 +10,7 @@ from torch.utils import _pytree
 from torchstable._core.warn import muted
 from torchstable._state import version1
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _REGISTRIES = ("_buffers", "_parameters", "_modules")
 
