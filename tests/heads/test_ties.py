@@ -10,6 +10,7 @@ from tests.heads.data import classification, regression, seeded
 from torchstable._kernels.labels import reference
 from torchstable._kernels.rules.contract import Method, Pool
 from torchstable._kernels.rules.reference import Source
+from torchstable._scoring.intervals import interval_scorer
 from torchstable._scoring.labels import label_scorer
 
 COPIES, BACKENDS = 60, ("cpu", "reference")
@@ -48,28 +49,54 @@ def test_labels(score, rule, classes):
     assert share_covered(head, labels_of(count, classes), 12 if rule == "single" else 4) == 1
 
 
-def share_kept_at_own_score(score):
-    """Give each point its own score as the threshold, under a blend that magnifies rounding."""
-    scorer, points = label_scorer(score, True, True, False), 3000
-    logits, labels = 6 * torch.randn(points, 3, 5), torch.randint(5, (points,))
-    gate = torch.tensor([0.3, -1, 0, 12, 0.9, 1.1, 0.6], dtype=torch.float64)
-    pool, ids, hits = Pool(Method("blend", power=0.125), gate), torch.arange(points), []
+def rates_at_own_scores(scorer, outputs, targets, pool):
+    """Give each point its own score as the threshold, from the other implementation."""
     for calibrating, predicting in itertools.permutations(BACKENDS):
         with ts.use_backend(calibrating):
-            source = Source([logits], scorer.scores(logits, labels, None, pool), ids, None, 5)
+            thresholds = scorer.scores(outputs, targets, None, pool)
+        source = Source([outputs], thresholds, torch.arange(len(targets)), None, outputs.shape[-1])
         with ts.use_backend(predicting):
-            hits.append(scorer.sets(source, None, pool)[ids, labels])
-    return torch.cat(hits).double().mean()
+            sets = scorer.sets(source, None, pool)
+        yield ts.metrics.coverage(sets, targets).rate
+
+
+def labels_under_a_sharp_blend(score):
+    logits, labels = 6 * torch.randn(3000, 3, 5), torch.randint(5, (3000,))
+    gate = torch.tensor([0.3, -1, 0, 12, 0.9, 1.1, 0.6], dtype=torch.float64)
+    pool = Pool(Method("blend", power=0.125), gate)
+    return min(rates_at_own_scores(label_scorer(score, True, True, False), logits, labels, pool))
+
+
+def intervals_under_a_shaped_blend(score, offset):
+    outputs, targets = regression(3000, score, 5)
+    outputs = outputs.view(3000, 5, -1) + (
+        torch.tensor([offset, 0]) if score == "scaled" else offset
+    )
+    gate = [0.3, -1, 0, 2, 1, 12, 0.9, 1.1, 0.6, 1, 1]
+    law = [-0.04, -0.01, offset, 1, 30, 1.2, 0.7, -0.8, 0.9, 1.5, -2]
+    pool = Pool(Method("shaped"), torch.tensor(gate + law, dtype=torch.float64))
+    return min(rates_at_own_scores(interval_scorer(score), outputs, targets + offset, pool))
 
 
 @pytest.mark.parametrize("score", ["lac", "aps", "saps"])
 def test_a_sharp_blend_of_low_power(score):
-    assert share_kept_at_own_score(score) == 1
+    assert labels_under_a_sharp_blend(score) == 1
 
 
 def test_control_a_sharp_blend_needs_its_own_allowance(monkeypatch):
     monkeypatch.setattr("torchstable._scoring.labels.blend_error", lambda *_: 0.0)
-    assert share_kept_at_own_score("lac") < 1
+    assert labels_under_a_sharp_blend("lac") < 1
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+@pytest.mark.parametrize("score", ["absolute", "scaled", "cqr"])
+def test_a_shaped_blend(score, offset):
+    assert intervals_under_a_shaped_blend(score, offset) == 1
+
+
+def test_control_a_shaped_blend_needs_its_margin(monkeypatch):
+    monkeypatch.setattr("torchstable._scoring.intervals.MARGIN", 0.0)
+    assert intervals_under_a_shaped_blend("scaled", 0.0) < 1
 
 
 def test_control_with_no_margin_ties_are_lost(monkeypatch):
