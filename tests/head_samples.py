@@ -65,7 +65,6 @@ LABEL_CASES = [
     Case("lac", "minse", 5, "by-class hard"),
     Case("lac", "blend", 100, "by-class hard"),
     Case("lac", "fourth root", 21, "hard"),
-    Case("lac", "eighth root", 37, "hard list", 5),
     Case("lac", "root", 100, "probabilities"),
     Case("lac", "fourth root", 1, "binary hard list"),
     Case("lac", "smallest", 1, "binary probabilities by-class rows"),
@@ -85,6 +84,7 @@ LABEL_CASES = [
     Case("saps", "smallest", 8, "hard empty"),
     Case("saps", "mean", 50, "planes"),
     Case("saps", "minse", 45, "hard", 2),
+    Case("lac", "eighth root", 37, "hard list", 5),
 ]
 INTERVAL_CASES = [
     Case("absolute", "single", 1, "hard"),
