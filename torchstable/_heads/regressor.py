@@ -29,7 +29,8 @@ from torchstable.scores import IntervalScore
 class ConformalRegressor(Head):
     """Turn the predictions of K regressors into one interval that misses with probability <= alpha.
 
-    The promise and the other arguments are as in `ConformalClassifier`.
+    The promise and the other arguments are as in `ConformalClassifier`. The default aims at the
+    least mean width, so it covers less often where errors are large; groups prevent that.
 
     Args:
         score: "absolute" for predictions [N, K]; "scaled" for [N, K, 2] as (mean, scale); "cqr"
