@@ -86,6 +86,19 @@ def test_the_blend_of_probabilities(power):
     assert_gradients(found, (pulls * logs).sum(), parameters)
 
 
+@pytest.mark.parametrize("is_calibrated", [False, True])
+def test_only_a_score_that_needs_true_chances_minds_their_stretch(is_calibrated):
+    """These chances are in the right order, but far too sure."""
+    logits = 2 * torch.randn(4000, 12, generator=seeded(), dtype=torch.float64)
+    labels = torch.multinomial(logits.softmax(-1), 1, generator=seeded(1))
+    logs = 3 * logits.log_softmax(-1)
+    logs = torch.cat([logs.gather(1, labels), logs], 1).T[None, None].numpy()
+    counts = np.array([0.0] + [1.0] * 12)[:, None]
+    pulls = label_blend.Band(counts, ALPHA, is_calibrated).pulls(logs)
+    assert abs(pulls.sum()) < 1e-6
+    assert ((pulls * logs).sum() > 0.01 * np.abs(pulls).sum()) == is_calibrated
+
+
 def test_a_fit_sees_its_own_points_equally_often_and_no_others():
     is_used = np.arange(12) % 4 != np.arange(-1, 2)[:, None]
     rows = np.concatenate(list(batches(is_used, 6, 6)), 1)
