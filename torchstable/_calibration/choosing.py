@@ -90,9 +90,7 @@ def _without_waste(total: int, size: int, alpha: float) -> int:
     threshold.
     """
     misses = math.ceil((total - size + 1) * alpha / ROUNDING_GUARD)
-    smaller, larger = (
-        total + 1 - math.ceil(each / alpha / ROUNDING_GUARD) for each in (misses, misses - 1)
-    )
+    smaller, larger = (total - points_needed(alpha, each) for each in (misses, misses - 1))
     may_grow = larger <= min(total // 2, _MOST_AUXILIARY)
     return larger if may_grow and smaller < 0.75 * size else max(smaller, 0)
 

@@ -46,9 +46,9 @@ def conformal_rank(count: int, alpha: float) -> int:
     return max(1, count + 1 - math.floor((count + 1) * alpha * ROUNDING_GUARD))
 
 
-def points_needed(alpha: float) -> int:
-    """Return the fewest scores that give a finite threshold."""
-    return max(1, math.ceil(1 / (alpha * ROUNDING_GUARD)) - 1)
+def points_needed(alpha: float, misses: int = 1) -> int:
+    """Return the fewest scores that give a finite threshold, at their `misses`-th highest."""
+    return max(1, math.ceil(misses / (alpha * ROUNDING_GUARD)) - 1)
 
 
 def kth_smallest(scores: Tensor, rank: int) -> Tensor:

@@ -132,6 +132,7 @@ def _network(score: str, outputs: Tensor, parameters: Tensor) -> tuple[Tensor, T
         moves = (found[:, :count].softmax(1) * inputs[:, :count]).sum(1) + found[:, count]
         return torch.stack([moves.mean(0), found[:, -1].clamp(-REACH, REACH).mean(0).exp()], -1)
 
+    # The cost of one network, not of all: in smaller chunks, the calls would take most of the time.
     move, scale = in_chunks(run, features, row_cost=first[0].numel()).split(1, -1)
     mean = middle + units[2] * move
     drift = units[2] * (1 + move.abs() + features[:, :count].abs().amax(1, keepdim=True))

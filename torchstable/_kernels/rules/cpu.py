@@ -185,7 +185,7 @@ class Gate:
     """A blend's weights, in proportion to exp(bias) * sureness ** sharpness."""
 
     def __init__(self, gate: View, count: int, real: Type, lanes: int) -> None:
-        self.count, self._gate = count, gate
+        self.count = count
         self.sharpness = gate.at(self.count).to(real)
         self._biases, self.factors = (scratch(real, self.count, 1) for _ in range(2))
         self.weights = scratch(real, self.count, lanes)

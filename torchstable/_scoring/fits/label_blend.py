@@ -30,7 +30,7 @@ class Blend:
     """`logs` [F, 1, m, n] are the blend's log chances, from each model's leads over its top."""
 
     def __init__(self, leads: Array, counts: Array, gates: Gates, powers: Array) -> None:
-        self._counts, self._gates, self._powers = counts, gates, powers
+        self._gates, self._powers = gates, powers
         self._scaled = np.maximum(
             leads * np.exp(gates.own_factor + gates.common_factor), _LEAST_LEAD
         )
