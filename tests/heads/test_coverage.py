@@ -9,6 +9,7 @@ import torchstable as ts
 from benchmarks.audit import cases as audit
 from benchmarks.audit.generators import GENERATORS, Generator
 from tests.heads.data import classification, regression, seeded
+from torchstable._calibration import choosing, fitting
 from torchstable._calibration.ranks import cell_thresholds
 
 ALPHA, CALIBRATION, TEST, SPLITS = 0.2, 200, 300, 40
@@ -61,6 +62,28 @@ def test_each_score_and_route(score, route):
     assert rate >= 1 - ALPHA - margin
     if route != "stability":  # One rank for the correction, one for the ceiling, one for ties.
         assert rate <= 1 - ALPHA + 3 / (0.75 * CALIBRATION) + margin
+
+
+def coverage_of_a_rule_that_can_overfit():
+    """A blend of 40 models has about as many parameters as there are auxiliary points."""
+    rates, head = [], ts.ConformalRegressor(ALPHA)
+    for seed in range(20):
+        outputs, targets = regression(2100, "absolute", 40, seed)
+        outputs[:, 15:] += 10  # So that no fixed pool will do.
+        head.calibrate(outputs[:100], targets[:100])
+        rates.append(ts.metrics.coverage(head(outputs[100:]), targets[100:]).rate)
+    return rate_and_margin(rates)
+
+
+def test_the_default_covers_where_its_rule_overfits():
+    rate, margin = coverage_of_a_rule_that_can_overfit()
+    assert rate >= 1 - ALPHA - margin
+
+
+def test_control_calibrating_on_the_auxiliary_points_fails(monkeypatch):
+    monkeypatch.setattr(fitting, "split", lambda *given: (choosing.split(*given)[1],) * 2)
+    rate, margin = coverage_of_a_rule_that_can_overfit()
+    assert rate < 1 - ALPHA - margin
 
 
 def sure_and_wrong(score, points):

@@ -123,7 +123,7 @@ def test_saved_programs_run_in_a_process_without_torchstable(tmp_path):
     "names",
     [
         ("model", "drawn by class"),
-        ("network", "shaped", "drawn by group"),
+        ("network", "blend", "shaped", "drawn by group"),
     ],
     ids=["labels", "intervals"],
 )
