@@ -103,12 +103,15 @@ def calibration(points: int, device: torch.device) -> Iterator[Row]:
         synthetic(points, 4, 10),
         forecasts(points, device),
     )
+    means, scales = pairs[0].unbind(-1)
+    bands = torch.stack([means - scales, means + scales], -1)
     cases = [
         (ts.ConformalClassifier, "lac", many),
         (ts.ConformalClassifier, "aps", many),
         (ts.ConformalClassifier, "lac", few),
         (ts.ConformalRegressor, "scaled", pairs),
-        (ts.ConformalRegressor, "absolute", (pairs[0][..., 0], pairs[1])),
+        (ts.ConformalRegressor, "cqr", (bands, pairs[1])),
+        (ts.ConformalRegressor, "absolute", (means, pairs[1])),
     ]
     for kind, score, data in cases:
         outputs, targets = (part.to(device) for part in data)
