@@ -1,32 +1,28 @@
 """Numba decorators."""
 
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.ccallback import CFunc
 
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
-_EDITION = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
-
-
-def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Apply a Numba decorator, and keep the code on disk if anywhere is writable."""
-    # Numba's cache watches only the kernel's own file, so an upgrade that changed an inlined part
-    # would run the old code. It does go by the name.
-    function.__qualname__ += f"_{_EDITION:08x}"
-    try:
-        return decorator(error_model="numpy", cache=True, **options)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return decorator(error_model="numpy", **options)(function)
+from torchstable._kernels.vector.cache import cache_for
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile scalar code on first use, to run without the GIL."""
-    return cached(numba.njit, function, nogil=True, **options)
+    dispatcher = numba.njit(function, error_model="numpy", nogil=True, **options)
+    dispatcher._cache = cache_for(function)
+    return dispatcher
+
+
+def c_function(function: Callable[[int], None]) -> Any:
+    """Compile a function of one address now, for C to call. It counts no references."""
+    signature = (numba.int64,), numba.void
+    native = CFunc(function, signature, locals={}, options={"error_model": "numpy", "_nrt": False})
+    native._cache = cache_for(function)  # type: ignore[attr-defined]
+    native.compile()
+    return native
 
 
 def kernel_on_scratch(function: Callable[..., Any]) -> Any:

@@ -19,7 +19,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from torchstable._kernels.vector.control import loop, while_true
-from torchstable._kernels.vector.jit import cached
+from torchstable._kernels.vector.jit import c_function
 from torchstable._kernels.vector.layouts import Form, Slot, describe
 from torchstable._kernels.vector.memory import STORAGE, Block, Pointer, leave
 from torchstable._kernels.vector.tiles import Points, View, Views
@@ -137,7 +137,7 @@ def compiled(kernel: Callable[..., None], variant: _Variant) -> Any:
     entry = types.FunctionType(_entry.__code__, {"__name__": __name__, "_body": body})
     digest = hashlib.blake2b(repr((kernel.__module__, variant)).encode(), digest_size=8)
     entry.__qualname__ = f"{kernel.__name__}_{digest.hexdigest()}"
-    native = cached(functools.partial(numba.cfunc, numba.void(numba.int64)), entry, _nrt=False)
+    native = c_function(entry)
     function = native.ctypes
     function.owner = native  # The code lives as long as this does.
     return function
