@@ -86,6 +86,14 @@ def test_results_do_not_depend_on_the_threads(has_openmp, monkeypatch):
     assert torch.equal(*results)
 
 
+def test_threads_share_out_each_row_once(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    rows, taken = range(1001), []
+    threads.for_row_ranges(lambda part: taken.append(rows[part]), len(rows), row_cost=2**16)
+    assert len(taken) > 4
+    assert sorted(row for part in taken for row in part) == list(rows)
+
+
 def select_on_two_threads(selector, sizes):
     torch.set_num_threads(2)  # Workers start with one, which would never touch the pool.
     return selector(sizes)[::1000].tolist()

@@ -8,6 +8,7 @@ core. Elsewhere, and after a fork, which OpenMP does not survive, a plain pool t
 import contextlib
 import ctypes
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -63,13 +64,17 @@ def for_row_ranges(work: Callable[[slice], None], rows: int, row_cost: int) -> N
     threads = torch.get_num_threads()
     chunk = min(_MOST_CHUNK_ELEMENTS, elements // (threads * _CHUNKS_PER_THREAD))
     step = max(1, max(chunk, _LEAST_POOLED // 2) // row_cost)
-    starts = iter(range(0, rows, step))
+    starts = deque(range(0, rows, step))  # Unlike an iterator, it is safe to share without the GIL.
 
     def drain() -> None:
-        for start in starts:
+        while True:
+            try:
+                start = starts.popleft()
+            except IndexError:
+                return
             work(slice(start, start + step))
 
-    _on_pool(drain, min(threads, -(-rows // step)))
+    _on_pool(drain, min(threads, len(starts)))
 
 
 def _on_pool(drain: Callable[[], None], threads: int) -> None:
