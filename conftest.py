@@ -9,8 +9,11 @@ from hypothesis import settings
 
 import torchstable as ts
 
+collect_ignore_glob = []
 if importlib.util.find_spec("triton") is None:
-    collect_ignore_glob = ["torchstable/_kernels/*/cuda/*"]
+    collect_ignore_glob += ["torchstable/_kernels/*/cuda/*"]
+if importlib.util.find_spec("cvxpylayers") is None:
+    collect_ignore_glob += ["torchstable/layers/_cvxpy.py", "tests/layers/test_cvxpy_solver.py"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -14,6 +14,7 @@ import pytest
 import torch
 
 import torchstable as ts
+from tests.layers.cases import needs_cvxpylayers
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -103,7 +104,16 @@ def test_the_demo_reads_a_users_file_and_names_what_is_wrong(run, tmp_path, caps
 
 
 @pytest.mark.parametrize(
-    "name", ["selection", "scale", "heads", "calls", "limits", "layers", "online.speed"]
+    "name",
+    [
+        pytest.param("selection", marks=needs_cvxpylayers),
+        "scale",
+        "heads",
+        "calls",
+        "limits",
+        pytest.param("layers", marks=needs_cvxpylayers),
+        "online.speed",
+    ],
 )
 def test_a_speed_benchmark_prints_and_saves_its_tables(run, tmp_path, name):
     printed = run(f"benchmarks.{name}", "--quick", "--threads", 1, "--json", "out.json")

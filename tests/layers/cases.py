@@ -1,5 +1,6 @@
 """Layers and inputs that the tests share."""
 
+import importlib.util
 import math
 from functools import partial
 
@@ -15,7 +16,12 @@ LEVELS = {
     "adaminse": {"alpha": 0.45, "base_alpha": 0.17},
 }
 each_program = pytest.mark.parametrize("program", LEVELS)
-each_solver = pytest.mark.parametrize("solver", ["native", "cvxpylayers"])
+needs_cvxpylayers = pytest.mark.skipif(
+    importlib.util.find_spec("cvxpylayers") is None, reason="needs the cvxpylayers extra"
+)
+each_solver = pytest.mark.parametrize(
+    "solver", ["native", pytest.param("cvxpylayers", marks=needs_cvxpylayers)]
+)
 low_priors = pytest.mark.filterwarnings("ignore:AdaMinSE(Layer)? may miss")
 # cvxpylayers 1.2 converts tensors in a way that NumPy 2 has deprecated.
 quiet_cvxpylayers = pytest.mark.filterwarnings(

@@ -215,12 +215,12 @@ def test_half_precision_leaves_the_prior_alone():
     assert ada_layer(3, learn_prior=True).double().prior.dtype == torch.float64
 
 
-def test_a_saved_layer_of_version_1_loads_into_either_solver():
+@each_solver
+def test_a_saved_layer_of_version_1_loads_into_either_solver(solver):
     state = torch.load(SAVED / "layer_v1.pt", weights_only=True)
-    for solver in ("native", "cvxpylayers"):
-        layer = ada_layer(4, learn_prior=True, solver=solver)
-        layer.load_state_dict(state)
-        assert layer([1.0, 2.0, 3.0, 4.0]).tolist() == pytest.approx([0.2, 0.4, 0.4, 0], abs=1e-5)
+    layer = ada_layer(4, learn_prior=True, solver=solver)
+    layer.load_state_dict(state)
+    assert layer([1.0, 2.0, 3.0, 4.0]).tolist() == pytest.approx([0.2, 0.4, 0.4, 0], abs=1e-5)
     annealed = ada_layer(4, learn_prior=True, smoothing=0.2)
     annealed.load_state_dict(state)
     assert annealed.smoothing == 0.1
@@ -236,10 +236,11 @@ def test_a_loaded_prior_changes_the_solution_and_the_bound():
     assert fresh.miscoverage_bound(0.05, 3) == pytest.approx(0.14)
 
 
-def test_equal_levels_leave_only_the_prior():
+@each_solver
+def test_equal_levels_leave_only_the_prior(solver):
     layer = AdaMinSELayer(2, alpha=0.1, base_alpha=0.1, smoothing=0.1, prior=[0.3, 0.7])
-    for layer.solver in ("native", "cvxpylayers"):
-        assert layer([1.0, 2.0]).tolist() == pytest.approx([0.3, 0.7])
+    layer.solver = solver
+    assert layer([1.0, 2.0]).tolist() == pytest.approx([0.3, 0.7])
 
 
 def test_a_prior_that_training_broke_gives_no_bound_and_no_result():

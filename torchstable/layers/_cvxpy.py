@@ -3,15 +3,23 @@
 from functools import partial
 from typing import Any
 
-import clarabel  # type: ignore[import-untyped]
-import cvxpy as cp
-import diffcp
 import torch
-from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from torchstable._kernels.smoothed.contract import WIDEST_GAP, Program
 from torchstable.layers._conditioning import at_unit_gradient, costs_of, failed_rows, repaired
+
+try:
+    import clarabel
+    import cvxpy as cp
+    import diffcp
+    from cvxpylayers.torch import CvxpyLayer
+except ImportError as error:
+    raise ImportError(
+        f"solver='cvxpylayers' needs the cvxpylayers extra ({error}): use solver='native', which "
+        'solves the same program, or run pip install "torchstable[cvxpylayers]", which needs a '
+        "C++ compiler where diffcp has no wheel"
+    ) from error
 
 _DIFFCP = {
     "solve_method": "Clarabel",  # SCS breaks the constraints by 2e-3.
