@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
+
+from torchstable._core.trees import tree_leaves, tree_map
 
 # A CPU wants its temporaries in cache; an accelerator wants few launches.
 _CPU_ELEMENTS = 2**18

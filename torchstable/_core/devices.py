@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 from torch.utils.weak import WeakTensorKeyDictionary
+
+from torchstable._core.modes import may_be_fake, version_of
 
 _copies = WeakTensorKeyDictionary()
 
@@ -64,12 +65,12 @@ def resident(
         or state.is_meta
     ):
         return move(state, device)
-    edition = state.data_ptr(), None if state.is_inference() else state._version
+    edition = state.data_ptr(), None if state.is_inference() else version_of(state)
     known = _copies.setdefault(state, {})
     if device not in known or known[device][0] != edition:
         with torch.inference_mode(False):  # The copy must outlive that mode.
             copy = move(state, device)
-        if is_fake(copy):
+        if may_be_fake(copy):
             return copy
         known[device] = edition, copy
     return known[device][1]

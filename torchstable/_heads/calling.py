@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
 from torchstable._core.devices import moved_to
+from torchstable._core.trees import tree_map
 
 Picker = str | int | Callable[[Any], Any] | None
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchstable._core.modes import exporting_stock
+from torchstable._core.trees import tree_leaves, tree_map_only
 from torchstable._heads.base import Head
 from torchstable._heads.model import ConformalModel, in_eval_mode
 from torchstable._kernels.dispatch.backends import use_backend

@@ -5,8 +5,8 @@ import sys
 from typing import Any, ClassVar
 
 from torch import nn
-from torch.utils import _pytree
 
+from torchstable._core.trees import name_for_export
 from torchstable._core.warn import muted
 from torchstable._state import version1
 
@@ -88,5 +88,5 @@ def publish(package: str) -> None:
     for name in namespace["__all__"]:
         if isinstance(kind := namespace[name], type):
             kind.__module__ = package
-            if hasattr(kind, "_fields"):  # So that `torch.export.save` can name it too.
-                _pytree._register_namedtuple(kind, serialized_type_name=f"{package}.{name}")
+            if hasattr(kind, "_fields"):
+                name_for_export(kind, f"{package}.{name}")

@@ -8,7 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstable._core.modes import is_exporting_stock, is_forward_mode, is_unobserved
+from torchstable._core.modes import (
+    is_exporting_stock,
+    is_forward_mode,
+    is_transforming,
+    is_unobserved,
+    may_be_differentiated,
+)
 from torchstable._kernels.dispatch.backends import implementation, reference
 
 library = torch.library.Library("torchstable", "FRAGMENT")
@@ -70,8 +76,7 @@ class Operator:
         tensors = arguments[0] if isinstance(arguments[0], list) else arguments[:1]
         is_tracked = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
         return is_tracked or (
-            not torch.compiler.is_compiling()
-            and (is_forward_mode() or torch._C._are_functorch_transforms_active())
+            not torch.compiler.is_compiling() and (is_forward_mode() or is_transforming())
         )
 
     def _run(self, arguments: Any) -> Any:
@@ -143,10 +148,7 @@ def _is_transformed(arguments: tuple[Any, ...]) -> bool:
     """Whether forward mode or `torch.func` is differentiating this call."""
     return not torch.compiler.is_compiling() and (
         is_forward_mode()
-        or any(
-            isinstance(value, Tensor) and torch._C._functorch.is_gradtrackingtensor(value)
-            for value in arguments
-        )
+        or any(isinstance(value, Tensor) and may_be_differentiated(value) for value in arguments)
     )
 
 

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from torchstable._core.modes import is_intercepted
+from torchstable._core.trees import tree_map_only
 from torchstable._kernels.probe import toolchain
 
 
@@ -151,7 +152,7 @@ def _is_untried(device: torch.device, key: tuple[str, Hashable]) -> bool:
 
 def can_probe(device: torch.device) -> bool:
     """A probe reads values back, which neither graph capture nor fake tensors allow."""
-    return not (torch._C._len_torch_dispatch_stack() or _is_capturing(device))
+    return not (is_intercepted() or _is_capturing(device))
 
 
 def _is_capturing(device: torch.device) -> bool:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from torchstable._core.chunks import in_chunks
 from torchstable._core.modes import is_exporting_stock
 from torchstable._core.sets import take_candidate
+from torchstable._core.trees import tree_map
 from torchstable._kernels.rules.contract import (
     GIVEN,
     MINSE,

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchstable._core.modes import is_eager
+from torchstable._core.modes import is_eager, is_transforming
 from torchstable._kernels.dispatch.registration import Operator, RowOperator
 from torchstable._kernels.smoothed.contract import Program, full_prior, with_probabilities
 
@@ -55,7 +55,7 @@ class _Probabilities(torch.autograd.Function):
     @staticmethod
     def forward(sizes: Tensor, prior: Tensor | None, program: Program) -> tuple[Tensor, Tensor]:
         sizes, prior = sizes.detach(), None if prior is None else prior.detach()
-        if not torch._C._are_functorch_transforms_active():
+        if not is_transforming():
             return smoothed_forward(sizes, prior, *program)
         return with_probabilities(smoothed_solution(sizes, full_prior(prior, sizes), *program))
 
@@ -72,7 +72,7 @@ class _Probabilities(torch.autograd.Function):
         if grad is None:
             return None, None, None
         sizes, prior, solution = ctx.saved_tensors
-        if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+        if torch.is_grad_enabled() or is_transforming():
             both = _Gradients.apply(sizes, full_prior(prior, sizes), solution, grad, *ctx.settings)
             grad_sizes, grad_prior = both.unbind(1)
         else:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from torchstable._core.trees import tree_map_only
 from torchstable._kernels.probe.trust import Probe
 from torchstable._kernels.rules.contract import ADAMINSE, GIVEN, POOLS, Method
 from torchstable._kernels.rules.cuda.call import Inputs, Variant
