@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 # The test install skips byte-compiling, so imports must be able to save what they compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs lint test test-oldest wheel-check
+.PHONY: demo docs lint resolve-check test test-oldest wheel-check
 
 # With FILE=logits.npz, the demo runs on your own logits and labels.
 demo: .venv/examples
@@ -33,6 +33,13 @@ lint: .venv/test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+resolve-check: .venv/uv
+	$(BIN)/python .ci/resolve.py
+
+.venv/uv: constraints.txt | $(BIN)/python
+	$(INSTALL) uv
+	touch $@
 
 wheel-check:
 	PYTHON=$(PYTHON) .ci/check-install wheel
