@@ -49,6 +49,31 @@ def test_a_whole_head_loads_with_weights_only():
         assert torch.load(file, weights_only=True).summary() == head.summary()
 
 
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+@pytest.mark.parametrize("dumps", [pickle.dumps, pickle._dumps], ids=["C", "Python"])
+def test_a_class_is_pickled_by_its_public_path(dumps, protocol):
+    classes = [ts.MinSE, ts.SelectedSets, ts.online.Report, ts.layers.MinSELayer]
+    pickled = dumps(classes, protocol)
+    assert b"._" not in pickled
+    assert pickle.loads(pickled) == classes
+
+
+def test_a_result_loads_with_weights_only_by_the_name_that_released_files_hold():
+    result, file = ts.SelectedSets(torch.ones(2, 3).bool(), torch.arange(2)), io.BytesIO()
+    torch.save(result, file)
+    file.seek(0)
+    assert torch.serialization.get_unsafe_globals_in_checkpoint(file) == [
+        "torchstable.SelectedSets"
+    ]
+    file.seek(0)
+    with torch.serialization.safe_globals([ts.SelectedSets]):
+        torch.testing.assert_close(torch.load(file, weights_only=True), result)
+
+
+def test_a_function_is_found_where_released_pickles_name_it():
+    assert pickle.loads(b"ctorchstable._selectors.functional\nminse\n.") is ts.minse
+
+
 class Scaled(ts.MinSE):
     def __init__(self, factor):
         super().__init__(0.5)

@@ -1,4 +1,12 @@
-"""Choose among conformal prediction sets, point by point, and keep the coverage guarantee."""
+"""Choose among conformal prediction sets, point by point, and keep the coverage guarantee.
+
+Start with `ConformalClassifier` or `ConformalRegressor`, which turn the outputs of K models into
+one set for each point. `select_sets` and `select_intervals` choose among finished sets, and
+`online` has heads for data that drifts.
+
+In shapes, N counts points, K models or candidates, and C classes. Where an argument is a tensor, a
+NumPy array or a nested list also serves.
+"""
 
 from torchstable import _state, adapters, layers, metrics, online, plot, scores
 from torchstable._calibration import summary as _summary
@@ -14,9 +22,10 @@ from torchstable._selectors import (
     MinSE,
     Selector,
     Smallest,
+    adaminse,
+    minse,
     tune_minse,
 )
-from torchstable._selectors.functional import adaminse, minse
 from torchstable._sets.select import SelectedIntervals, SelectedSets, select_intervals, select_sets
 from torchstable._sets.vote import IntervalUnion, VotedSets, vote_intervals, vote_sets
 
@@ -55,4 +64,5 @@ __all__ = [
 ]
 
 _state.publish(__name__)
+# Old pickles name private modules, some of which are gone. This lets them find what they name.
 _state.version1.restore_paths(vars(_summary) | vars(layers) | vars(online) | globals())

@@ -1,4 +1,7 @@
-"""Selectors borrowed from differential privacy. MinSE at the same eta is never larger."""
+"""Selectors borrowed from differential privacy.
+
+They are here for comparison: at the same eta, MinSE never has a larger expected size.
+"""
 
 from typing import Any
 
@@ -34,63 +37,86 @@ class _Mechanism(Selector):
     def forward(self, sizes: TensorLike) -> Tensor:
         sizes = check_sizes(sizes)
         rows = sizes.reshape(-1, sizes.shape[-1])
-        # Every chunk's backward pass would fill a gradient as large as the whole.
-        chances = self._solve(rows) if rows.requires_grad else in_chunks(self._solve, rows)
-        return chances.reshape(sizes.shape)
+        if rows.requires_grad:  # Each chunk's backward pass would fill a gradient for all the rows.
+            return self._solve(rows).reshape(sizes.shape)
+        return in_chunks(self._solve, rows).reshape(sizes.shape)
 
     def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
+        def draw_chunk(rows: Tensor, uniforms: Tensor) -> Tensor:
+            return draw_from(self._solve(rows), uniforms)
+
         rows = sizes.detach().reshape(-1, sizes.shape[-1])
-        index = in_chunks(
-            lambda rows, noise: draw_from(self._solve(rows), noise), rows, noise.reshape(-1)
-        )
-        return index.reshape(noise.shape)
+        return in_chunks(draw_chunk, rows, noise.reshape(-1)).reshape(noise.shape)
 
     def _solve(self, rows: Tensor) -> Tensor:
         """Return the probabilities for sizes [N, K]."""
         raise NotImplementedError
 
-    def _handicaps(self, sizes: Tensor) -> Tensor:
-        """Return eta times each unit size's lead over the row's smallest."""
+    def _penalties(self, sizes: Tensor) -> Tensor:
+        """Map the sizes into [0, 1], and return eta times each one's excess over the smallest."""
         dtype = probability_dtype(sizes)
         keys = rank_keys(sizes)
         if self.max_size is None:
-            unit = _span_to_unit(keys, dtype)
+            scaled = _scaled_by_row(keys, dtype)
         else:
-            unit = (keys.to(dtype) / self.max_size).clamp(0, 1)
-        return min(self.eta, largest_safe(dtype)) * (unit - unit.amin(-1, keepdim=True))
+            scaled = (keys.to(dtype) / self.max_size).clamp(0, 1)
+        return min(self.eta, largest_safe(dtype)) * (scaled - scaled.amin(-1, keepdim=True))
 
 
-def _span_to_unit(keys: Tensor, dtype: torch.dtype) -> Tensor:
+def _scaled_by_row(keys: Tensor, dtype: torch.dtype) -> Tensor:
     """Map each row's smallest finite size to 0, and its largest and +inf to 1."""
     if not keys.is_floating_point():
         keys = (keys - keys.amin(-1, keepdim=True)).to(dtype)
     is_finite = keys.isfinite()
     halves = keys / 2  # Their differences cannot overflow.
     lowest = halves.where(is_finite, torch.inf).amin(-1, keepdim=True)
-    lead = (halves - lowest).where(is_finite, 0)
-    span = lead.amax(-1, keepdim=True)
-    return (lead / span.where(span > 0, 1)).where(is_finite, (keys > 0).to(dtype))
+    excess = (halves - lowest).where(is_finite, 0)
+    span = excess.amax(-1, keepdim=True)
+    return (excess / span.where(span > 0, 1)).where(is_finite, (keys > 0).to(dtype))
 
 
 class Exponential(_Mechanism):
-    """Choose with probabilities softmax(-eta * x), which is eta-stable.
+    """The exponential mechanism, which chooses with the probabilities softmax(-eta * x).
 
-    x is the size over `max_size`, clipped to [0, 1]. By default each row is scaled from its
-    smallest to its largest finite size.
+    Here x is the sizes mapped into [0, 1]. If each candidate misses with probability at most
+    `base_alpha`, the chosen one misses with probability at most `base_alpha * e^eta`.
+
+    Args:
+        eta: A number of at least 0. A larger one favours small candidates more, and needs
+            candidates that are built at a lower miscoverage.
+        max_size: The positive size that maps to x = 1. Sizes are divided by it and clipped to
+            [0, 1]. None scales each row from its smallest to its largest finite size.
+
+    Raises:
+        ValueError: If `eta` or `max_size` is out of range.
+        TypeError: If either is not a number.
 
     >>> ts.Exponential(eta=math.log(3))(torch.tensor([5.0, 9.0]))
     tensor([0.7500, 0.2500])
     """
 
     def _solve(self, rows: Tensor) -> Tensor:
-        return (-self._handicaps(rows)).softmax(-1)
+        return (-self._penalties(rows)).softmax(-1)
 
 
 class Laplace(_Mechanism):
-    """Choose the least of x + Laplace noise of scale 1 / eta, which is eta-stable.
+    """The Laplace mechanism, which chooses the least of x plus Laplace noise of scale 1 / eta.
 
-    x is as in `Exponential`. The probabilities come from Gauss-Legendre quadrature between the
-    kinks of the integrand. Their absolute error is below 1e-8 in float64, and 1e-6 in float32.
+    Here x is the sizes mapped into [0, 1]. If each candidate misses with probability at most
+    `base_alpha`, the chosen one misses with probability at most `base_alpha * e^eta`.
+
+    The probabilities come from Gauss-Legendre quadrature, for up to 16,384 candidates. Their
+    absolute error is below 1e-8 in float64, and below 1e-6 in float32.
+
+    Args:
+        eta: A number of at least 0. A larger one favours small candidates more, and needs
+            candidates that are built at a lower miscoverage.
+        max_size: The positive size that maps to x = 1. Sizes are divided by it and clipped to
+            [0, 1]. None scales each row from its smallest to its largest finite size.
+
+    Raises:
+        ValueError: If `eta` or `max_size` is out of range.
+        TypeError: If either is not a number.
 
     >>> ts.Laplace(eta=1.0)(torch.tensor([5.0, 9.0]))
     tensor([0.7241, 0.2759])
@@ -103,4 +129,4 @@ class Laplace(_Mechanism):
                 f"sizes has {count:,} candidates, and Laplace takes at most "
                 f"{_MAX_LAPLACE_CANDIDATES:,}: use MinSE or Exponential"
             )
-        return laplace(self._handicaps(rows))
+        return laplace(self._penalties(rows))

@@ -16,6 +16,7 @@ _PATHS = {
     "_scoring.intervals": "IntervalScorer",
     "_scoring.labels": "LabelScorer",
     "_selectors.base": "Selector",
+    "_selectors.functional": "adaminse minse",
     "_selectors.mechanisms": "Exponential Laplace",
     "_selectors.programs": "AdaMinSE MinSE Smallest",
     "_sets.select": "SelectedIntervals SelectedSets",

@@ -1,4 +1,4 @@
-"""What the two layers share: checks, the choice of solver, and the statement of the guarantee."""
+"""What the two layers share: the checks on a call, and the choice of solver."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ from torchstable._core.inputs import TensorLike, check_sizes
 from torchstable._core.priors import check_prior
 from torchstable._kernels import smoothed
 from torchstable._kernels.smoothed.contract import Program
-from torchstable.layers._prior import PriorOwner
+from torchstable.layers._prior import SelectorWithPrior
 
 if TYPE_CHECKING:
     from torchstable.layers._cvxpy import CvxpySolver
@@ -20,10 +20,16 @@ if TYPE_CHECKING:
 _LARGEST_SMOOTHING = 1e300
 
 
-class SelectionLayer(PriorOwner):
-    """A selector that solves a smoothed program. A subclass says which."""
+class SelectionLayer(SelectorWithPrior):
+    """A selector that solves a smoothed program. A subclass states that program in `_program`."""
 
-    _derived = (*PriorOwner._derived, "_cvxpy_options", "_cvxpy", "_floor", "_warned_about")
+    _derived = (
+        *SelectorWithPrior._derived,
+        "_cvxpy_options",
+        "_cvxpy",
+        "_prior_floor",
+        "_warned_about",
+    )
 
     def __init__(
         self,
@@ -35,7 +41,8 @@ class SelectionLayer(PriorOwner):
         solver_args: Mapping[str, Any] | None,
     ) -> None:
         super().__init__(num_candidates, prior)
-        self.smoothing, self.solver = smoothing, solver
+        self.smoothing = smoothing
+        self.solver = solver
         if solver == "native" and (backend is not None or solver_args):
             raise ValueError(
                 f"backend={backend!r} and solver_args={solver_args!r} are for "
@@ -45,7 +52,7 @@ class SelectionLayer(PriorOwner):
         self._cvxpy: CvxpySolver | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Check what users may assign: `smoothing` to anneal, and `solver` to deploy."""
+        # Users may assign these two at any time, so every assignment is checked.
         if name == "smoothing":
             value = check_number("smoothing", value, 0, _LARGEST_SMOOTHING)
         elif name == "solver":
@@ -53,25 +60,38 @@ class SelectionLayer(PriorOwner):
         super().__setattr__(name, value)
 
     def forward(self, sizes: TensorLike, prior: TensorLike | None = None) -> Tensor:
-        """Map sizes [..., K] to probabilities [..., K], differentiable in the sizes and the prior.
+        """Return the probability of choosing each candidate. Calling the layer runs this.
 
-        `prior` replaces the layer's own for this call. **One that depends on the point voids the
-        guarantee.** The result is float64 for float64 sizes, else float32.
+        Args:
+            sizes: The candidates' sizes, of shape [..., K]. NaN and +inf rank last, and get no
+                gradient.
+            prior: Probabilities of shape [K] or [..., K], to use in place of the layer's prior for
+                this call. **A prior that depends on the point voids the guarantee.**
+
+        Returns:
+            Probabilities of shape [..., K], with gradients in the sizes and in the prior. They are
+            float64 for float64 sizes, and float32 otherwise.
+
+        Raises:
+            ValueError: If a shape does not fit `num_candidates`, if the prior is negative or does
+                not sum to 1, or if `solver_args` names a setting that Clarabel lacks.
+            RuntimeError: If the "cvxpylayers" solver fails. The message names the rows.
         """
         sizes = self._check_sizes(sizes)
-        is_own = prior is None
-        weights = self._own_prior(sizes) if is_own else check_prior(prior, sizes)
-        self._inspect_prior(weights, is_own)
+        is_own_prior = prior is None
+        weights = self._own_prior(sizes) if is_own_prior else check_prior(prior, sizes)
+        self._warn_if_prior_is_low(weights, is_own_prior)
+        # CVXPY has nothing to solve if the sizes have no values.
         is_native = self.solver == "native" or sizes.is_meta or sizes.numel() == 0
         if is_native and self.smoothing == 0:
-            return self._exact(sizes, weights)
+            return self._solve_exactly(sizes, weights)
 
         count = self.num_candidates
-        rows = _as_real(sizes if sizes.ndim == 2 else sizes.reshape(-1, count))
+        rows = _as_floats(sizes if sizes.ndim == 2 else sizes.reshape(-1, count))
         if weights is not None and weights.ndim > 1:
             weights = weights.expand(sizes.shape).reshape(-1, count)
         if is_native:
-            program = self._program(self._floor if is_own else 0.0)
+            program = self._program(self._prior_floor if is_own_prior else 0.0)
             result = smoothed.probabilities(rows, weights, program)
         elif torch.compiler.is_compiling():
             result = torch.compiler.disable(self._solve_with_cvxpy)(rows, weights)
@@ -84,19 +104,19 @@ class SelectionLayer(PriorOwner):
             if self.solver != "native" or self.smoothing > 0:
                 return super()._draw(sizes, noise)
             prior = self._own_prior(self._check_sizes(sizes))
-            self._inspect_prior(prior, True)
-            return self._exact(sizes, prior, noise)
+            self._warn_if_prior_is_low(prior, is_own_prior=True)
+            return self._solve_exactly(sizes, prior, noise)
 
     def _program(self, prior_floor: float) -> Program:
         """Return the program for priors that have no entry below `prior_floor`."""
         raise NotImplementedError
 
-    def _exact(self, sizes: Tensor, prior: Tensor | None, *noise: Tensor) -> Tensor:
-        """Return the closed form's probabilities, or its draws if there is noise."""
+    def _solve_exactly(self, sizes: Tensor, prior: Tensor | None, *noise: Tensor) -> Tensor:
+        """Solve without smoothing. Return the probabilities, or the draws if `noise` is given."""
         raise NotImplementedError
 
-    def _inspect_prior(self, prior: Tensor | None, is_own: bool) -> None:
-        """Warn if this prior weakens the guarantee."""
+    def _warn_if_prior_is_low(self, prior: Tensor | None, is_own_prior: bool) -> None:
+        """Warn if this prior, the layer's own or the call's, weakens the guarantee."""
 
     def _check_sizes(self, sizes: TensorLike) -> Tensor:
         sizes = check_sizes(sizes)
@@ -120,7 +140,7 @@ class SelectionLayer(PriorOwner):
             from torchstable.layers._cvxpy import CvxpySolver  # It takes a second to import.
 
             self._cvxpy = CvxpySolver(**self._cvxpy_options)
-        return self._cvxpy.solve(sizes, prior, self._program(0.0))
+        return self._cvxpy.solve(sizes, prior, self._program(prior_floor=0.0))
 
     def _facts(self) -> dict[str, Any]:
         return {"smoothing": self.smoothing}
@@ -133,17 +153,19 @@ class SelectionLayer(PriorOwner):
         return f"{super().extra_repr()}, smoothing={self.smoothing}, solver={self.solver!r}"
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {
-            "solver": "cvxpylayers",  # It takes any options. The attribute has the one in use.
-            "learn_prior": self.prior_logits is not None,
-            **self._cvxpy_options,
-        }
+        # Only "cvxpylayers" accepts every option, so a pickle is rebuilt with it. The pickled
+        # attribute `solver` then puts back the solver that was in use.
+        own = {"solver": "cvxpylayers", "learn_prior": self.prior_logits is not None}
+        return super()._arguments() | own | self._cvxpy_options
 
 
-def _as_real(sizes: Tensor) -> Tensor:
-    """Return float32 or float64 sizes. Integers become leads over the smallest, to stay exact."""
+def _as_floats(sizes: Tensor) -> Tensor:
+    """Return the sizes as float32 or float64.
+
+    Integers first have their row's smallest subtracted, so that large ones keep their differences.
+    """
     if sizes.is_floating_point():
         return sizes.to(probability_dtype(sizes))
-    keys = sizes.long()
-    leads = (keys - keys.amin(-1, keepdim=True)).to(widest_float(sizes.device))
-    return leads.where(leads >= 0, leads + 2.0**64)  # A lead above 2^63 wraps around.
+    integers = sizes.long()
+    excess = (integers - integers.amin(-1, keepdim=True)).to(widest_float(sizes.device))
+    return excess.where(excess >= 0, excess + 2.0**64)  # A difference above 2^63 wraps around.

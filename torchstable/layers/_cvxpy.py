@@ -35,10 +35,11 @@ _MOST_ROWS_NAMED = 20
 
 
 class CvxpySolver:
-    """One layer's problem, compiled at its first use."""
+    """Solves one layer's programs through cvxpylayers, and compiles each at its first use."""
 
     def __init__(self, backend: Any, solver_args: dict[str, Any]) -> None:
-        self._backend, self._is_diffcp = backend, backend is None or backend == "DIFFCP"
+        self._backend = backend
+        self._is_diffcp = backend is None or backend == "DIFFCP"
         self._solver_args = _with_defaults(solver_args) if self._is_diffcp else solver_args
         self._layers: dict[tuple[float, ...], CvxpyLayer] = {}
 
@@ -65,24 +66,27 @@ class CvxpySolver:
         bounds = prior if program.is_searched else _caps(prior, program)
         arguments = self._arguments(costs.requires_grad or bounds.requires_grad)
         try:
-            solution, *scale = at_unit_gradient(
+            solution, *others = at_unit_gradient(
                 partial(layer, solver_args=arguments), costs, bounds
             )
         except diffcp.SolverError as error:
+            # The error does not say which rows failed, so solve each alone to find them.
             rows = zip(costs.detach(), bounds.detach(), strict=True)
-            _raise_for(torch.tensor([self._raises(layer, *row) for row in rows]), error)
+            _raise_for(torch.tensor([self._fails_on_row(layer, *row) for row in rows]), error)
             raise
-        fixed = costs.new_full((len(costs), 1), program.scale)
-        return solution, scale[0][:, None] if scale else fixed
+        if program.is_searched:
+            return solution, others[0][:, None]
+        return solution, costs.new_full((len(costs), 1), program.scale)
 
-    def _raises(self, layer: CvxpyLayer, costs: Tensor, bounds: Tensor) -> bool:
+    def _fails_on_row(self, layer: CvxpyLayer, costs: Tensor, bounds: Tensor) -> bool:
         try:
-            layer(costs, bounds, solver_args=self._arguments(False))
+            layer(costs, bounds, solver_args=self._arguments(needs_grad=False))
         except diffcp.SolverError:
             return True
         return False
 
     def _arguments(self, needs_grad: bool) -> dict[str, Any]:
+        """Return the `solver_args` for one call."""
         is_inference = self._is_diffcp and not (needs_grad and torch.is_grad_enabled())
         unused = _BACKWARD_ONLY if is_inference else ()
         return {name: value for name, value in self._solver_args.items() if name not in unused}
@@ -102,12 +106,21 @@ def _with_defaults(solver_args: dict[str, Any]) -> dict[str, Any]:
 
 
 def _compile(program: Program, count: int, backend: Any) -> CvxpyLayer:
-    """State the paper's program. Its parameters are the costs, and the prior or c times it."""
-    costs, bounds = cp.Parameter(count), cp.Parameter(count)
-    p, slack, c = cp.Variable(count), cp.Variable(count), cp.Variable()
-    variables, constraints = [p], [p >= 0, cp.sum(p) == 1]
+    """State the paper's program in CVXPY.
+
+    Its parameters are the costs and the bounds. The bounds are the prior if the program searches
+    for c, and c times the prior if c is fixed.
+    """
+    costs = cp.Parameter(count)
+    bounds = cp.Parameter(count)
+    p = cp.Variable(count)
+    slack = cp.Variable(count)
+    c = cp.Variable()
+    variables = [p]
+    constraints = [p >= 0, cp.sum(p) == 1]
     if program.is_searched:
-        alpha, base_alpha = program.scale * program.price, program.price
+        base_alpha = program.price
+        alpha = program.scale * base_alpha
         constraints += [p <= c * bounds + slack, slack >= 0]
         constraints += [c >= 1, c * base_alpha + cp.sum(slack) <= alpha]
         variables.append(c)
@@ -121,16 +134,20 @@ def _compile(program: Program, count: int, backend: Any) -> CvxpyLayer:
 
 
 def _caps(prior: Tensor, program: Program) -> Tensor:
-    """Return c * prior, widened if it has no room for 1 - tau only because of rounding."""
+    """Return c times the prior, raised a little if rounding leaves its sum below 1 - tau."""
     least = (1 - program.tau) / prior.detach().sum(-1, keepdim=True)
     return (least.clamp(min=program.scale) * prior).clamp(max=WIDEST_GAP)
 
 
 def _raise_for(has_failed: Tensor, cause: Exception | None = None) -> None:
-    if rows := has_failed.nonzero()[:, 0].tolist():
-        more = len(rows) - _MOST_ROWS_NAMED
-        raise RuntimeError(
-            f"cvxpylayers failed on rows {rows[:_MOST_ROWS_NAMED]}"
-            f"{f' and {more:,} more' if more > 0 else ''} of sizes, counted as in "
-            "sizes.reshape(-1, K): change solver_args, or use solver='native'"
-        ) from cause
+    """Raise an error that names the failed rows, if there are any."""
+    rows = has_failed.nonzero()[:, 0].tolist()
+    if not rows:
+        return
+    named = str(rows[:_MOST_ROWS_NAMED])
+    if len(rows) > _MOST_ROWS_NAMED:
+        named += f" and {len(rows) - _MOST_ROWS_NAMED:,} more"
+    raise RuntimeError(
+        f"cvxpylayers failed on rows {named} of sizes, counted as in sizes.reshape(-1, K): "
+        "change solver_args, or use solver='native'"
+    ) from cause

@@ -12,8 +12,12 @@ from torchstable._core.priors import check_own_prior
 from torchstable._selectors import Selector
 
 
-class PriorOwner(Selector):
-    """Learned logits are mapped to `min_prior + (1 - K * min_prior) * softmax(logits)`."""
+class SelectorWithPrior(Selector):
+    """A selector that holds its prior as a buffer, as learned logits, or not at all if uniform.
+
+    A learned prior is `min_prior + (1 - K * min_prior) * softmax(logits)`, so no step of an
+    optimiser can take it off the simplex or below `min_prior`.
+    """
 
     fixed_prior: Tensor | None
     prior_logits: nn.Parameter | None
@@ -31,33 +35,36 @@ class PriorOwner(Selector):
             prior = check_own_prior(prior)
         self.register_buffer("fixed_prior", prior)
         self.register_parameter("prior_logits", None)
-        # No entry of the prior is ever below this, which the host knows without asking a device.
-        self._floor = self._lowest_prior()
+        # No entry of the prior is ever below this. It is a float, so reading it never syncs.
+        self._prior_floor = self._lowest_prior()
 
     @property
     def prior(self) -> Tensor | None:
-        """The layer's own prior [K], differentiable if it is learned. None is uniform."""
+        """The layer's prior, of shape [K], or None if uniform. A learned prior has a gradient."""
         if self.prior_logits is None:
             return self.fixed_prior
-        return self._floor + (1 - self.num_candidates * self._floor) * self.prior_logits.softmax(0)
+        free_mass = 1 - self.num_candidates * self._prior_floor
+        return self._prior_floor + free_mass * self.prior_logits.softmax(0)
 
     def _learn_prior(self, min_prior: float) -> None:
-        """Turn the fixed prior into the start of a learned one."""
-        start, min_prior = self.fixed_prior, check_number("min_prior", min_prior, 0, 1)
-        if not self._floor > min_prior:
+        """Replace the fixed prior by a learned one that starts at the same values."""
+        min_prior = check_number("min_prior", min_prior, 0, 1)
+        if not self._prior_floor > min_prior:
+            cure = "raise that entry, or lower min_prior" if min_prior else "raise that entry"
             raise ValueError(
                 f"a learned prior must start above min_prior={min_prior:g}, got an entry of "
-                f"{self._floor:g}: raise that entry" + (", or lower min_prior" if min_prior else "")
+                f"{self._prior_floor:g}: {cure}"
             )
+        start = self.fixed_prior
         if start is None:
             logits = torch.zeros(self.num_candidates)
         else:
             logits = (start.cpu().double() - min_prior).log()
             logits = (logits - logits.mean()).to(start.device, torch.get_default_dtype())
-        self.prior_logits = nn.Parameter(
-            logits.to(torch.promote_types(logits.dtype, torch.float32))
-        )
-        self.fixed_prior, self._floor = None, min_prior
+        at_least_float32 = torch.promote_types(logits.dtype, torch.float32)
+        self.prior_logits = nn.Parameter(logits.to(at_least_float32))
+        self.fixed_prior = None
+        self._prior_floor = min_prior
 
     def _lowest_prior(self) -> float:
         prior = self.prior
@@ -73,17 +80,21 @@ class PriorOwner(Selector):
             )
 
     def _settings(self) -> dict[str, Any]:
-        learned = (
-            {} if self.prior_logits is None else {"learn_prior": True, "min_prior": self._floor}
-        )
-        return {"num_candidates": self.num_candidates, **learned}
+        settings: dict[str, Any] = {"num_candidates": self.num_candidates}
+        if self.prior_logits is not None:
+            settings |= {"learn_prior": True, "min_prior": self._prior_floor}
+        return settings
 
     def _restore_facts(self, facts: dict[str, Any]) -> None:
-        if self.prior_logits is None and not (self.prior is not None and self.prior.is_meta):
-            self._floor = self._lowest_prior()
+        is_on_meta = self.fixed_prior is not None and self.fixed_prior.is_meta
+        if self.prior_logits is None and not is_on_meta:
+            self._prior_floor = self._lowest_prior()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Keep `.half()` off the logits: it would change the rule that a head calibrated."""
+        """Move the layer as torch does, but keep `.half()` from rounding the logits.
+
+        Rounding them would change the selector that a head was calibrated with.
+        """
 
         def keep_precise(tensor: Tensor) -> Tensor:
             result = fn(tensor)
