@@ -1,8 +1,8 @@
-"""Turn one predictor's output from another conformal library into a candidate.
+"""Turn the output of another conformal library into a candidate.
 
-Each function takes what that library returns, and gives label sets as booleans [N, C] or intervals
-as [N, 2]. Stack K of them with `torch.stack(candidates, dim=1)`. No layout is guessed from a shape,
-and no library is imported.
+Each function takes what that library returns for one model. It gives label sets as booleans of
+shape [N, C], or intervals of shape [N, 2]. Stack K of them with `torch.stack(candidates, dim=1)`.
+No layout is guessed from a shape, and no library is imported.
 """
 
 from collections.abc import Hashable, Sequence
@@ -27,35 +27,85 @@ __all__ = [
 
 
 def torchcp_sets(output: TensorLike) -> Tensor:
-    """Take the 0/1 tensor [N, C] from a TorchCP classification predictor's `predict`."""
-    return as_booleans("output", _shaped(output, "N", "C"))
+    """Convert the label sets of a TorchCP classification predictor.
+
+    Args:
+        output: The result of its `predict`, which holds 0 and 1 in the shape [N, C].
+
+    Returns:
+        Label sets, as booleans of shape [N, C].
+
+    Raises:
+        ValueError: If `output` has another shape, or holds other values.
+    """
+    return as_booleans("output", _with_shape(output, "N", "C"))
 
 
 def torchcp_intervals(output: TensorLike) -> Tensor:
-    """Take the tensor [N, 1, 2] from a TorchCP regression predictor's `predict`."""
-    return _shaped(output, "N", 1, 2)[:, 0]
+    """Convert the intervals of a TorchCP regression predictor.
+
+    Args:
+        output: The result of its `predict`, of shape [N, 1, 2].
+
+    Returns:
+        Intervals as (lower, upper), of shape [N, 2].
+
+    Raises:
+        ValueError: If `output` has another shape.
+    """
+    return _with_shape(output, "N", 1, 2)[:, 0]
 
 
 def mapie_sets(output: tuple[Any, Any], *, level: int | None = None) -> Tensor:
-    """Take the pair from MAPIE's `predict_set`. `level` picks among several confidence levels.
+    """Convert the label sets of a MAPIE classifier.
 
-    The columns follow the estimator's `classes_`.
+    Args:
+        output: The whole pair that `predict_set` returns. Its sets have shape [N, C, levels].
+        level: The index of the confidence level to take. None serves if there is only one.
+
+    Returns:
+        Label sets, as booleans of shape [N, C]. The columns follow the estimator's `classes_`.
+
+    Raises:
+        ValueError: If `output` is not such a pair, or if `level` does not pick one of its levels.
     """
-    return as_booleans(
-        "output", _at_level(_shaped(_parts(output, 2)[1], "N", "C", "levels"), level)
-    )
+    _, sets = _whole_tuple(output, 2)
+    return as_booleans("output", _at_level(_with_shape(sets, "N", "C", "levels"), level))
 
 
 def mapie_intervals(output: tuple[Any, Any], *, level: int | None = None) -> Tensor:
-    """Take the pair from MAPIE's `predict_interval`. `level` picks among several."""
-    return _at_level(_shaped(_parts(output, 2)[1], "N", 2, "levels"), level)
+    """Convert the intervals of a MAPIE regressor.
+
+    Args:
+        output: The whole pair that `predict_interval` returns. Its intervals have shape
+            [N, 2, levels].
+        level: The index of the confidence level to take. None serves if there is only one.
+
+    Returns:
+        Intervals as (lower, upper), of shape [N, 2].
+
+    Raises:
+        ValueError: If `output` is not such a pair, or if `level` does not pick one of its levels.
+    """
+    _, intervals = _whole_tuple(output, 2)
+    return _at_level(_with_shape(intervals, "N", 2, "levels"), level)
 
 
 def crepes_sets(output: Any, *, classes: Sequence[Hashable] | None = None) -> Tensor:
-    """Take the result of crepes' `predict_set`.
+    """Convert the label sets of a crepes classifier.
 
-    Lists of labels need `classes`, which orders the columns. Without it, pass the 0/1 array that
-    `labels=False` gives.
+    Args:
+        output: The result of `predict_set`. This is N lists of labels, or with `labels=False` an
+            array of 0 and 1 in the shape [N, C].
+        classes: The C labels in the order of the columns, such as the learner's `classes_`. Pass
+            them with lists of labels, and leave them out with an array.
+
+    Returns:
+        Label sets, as booleans of shape [N, C].
+
+    Raises:
+        ValueError: If `classes` is missing for lists or given for an array, if a label is not
+            among the classes, or if the array has another shape or holds other values.
 
     >>> ts.adapters.crepes_sets([["cat"], []], classes=["cat", "dog"])
     tensor([[ True, False],
@@ -64,39 +114,79 @@ def crepes_sets(output: Any, *, classes: Sequence[Hashable] | None = None) -> Te
     if classes is None:
         if isinstance(output, list):
             raise ValueError("classes is needed for lists of labels: pass the learner's classes_")
-        return as_booleans("output", _shaped(output, "N", "C"))
+        return as_booleans("output", _with_shape(output, "N", "C"))
     if hasattr(output, "shape"):
         raise ValueError("classes is for lists of labels: leave it out for a 0/1 array")
     return _from_lists(output, classes)
 
 
 def crepes_intervals(output: TensorLike) -> Tensor:
-    """Take the array [N, 2] from crepes' `predict_int`."""
-    return _shaped(output, "N", 2)
+    """Convert the intervals of a crepes regressor.
+
+    Args:
+        output: The result of `predict_int`, of shape [N, 2].
+
+    Returns:
+        Intervals as (lower, upper), of shape [N, 2].
+
+    Raises:
+        ValueError: If `output` has another shape.
+    """
+    return _with_shape(output, "N", 2)
 
 
 def puncc_sets(output: tuple[Any, Any], *, num_classes: int) -> Tensor:
-    """Take the pair from a puncc classifier's `predict`, whose sets are lists of class indices."""
+    """Convert the label sets of a puncc classifier.
+
+    Args:
+        output: The whole pair that `predict` returns. Its sets are N lists of class indices.
+        num_classes: The number of classes, C.
+
+    Returns:
+        Label sets, as booleans of shape [N, C].
+
+    Raises:
+        ValueError: If `output` is not a pair, if `num_classes` is not a positive whole number, or
+            if a set holds an index outside 0 to C - 1.
+    """
     classes = range(check_count("num_classes", num_classes, MAX_CLASSES))
-    return _from_lists(_parts(output, 2)[1], classes)
+    _, sets = _whole_tuple(output, 2)
+    return _from_lists(sets, classes)
 
 
 def puncc_intervals(output: tuple[Any, Any, Any]) -> Tensor:
-    """Take the (prediction, lower, upper) from a puncc regressor's `predict`."""
-    bounds = [as_tensor("output", bound) for bound in _parts(output, 3)[1:]]
-    lower, upper = (
-        _shaped(bound[:, 0] if bound.shape[1:] == (1,) else bound, "N") for bound in bounds
-    )
-    return torch.stack([lower, _shaped(upper, len(lower))], 1)
+    """Convert the intervals of a puncc regressor.
+
+    Args:
+        output: The whole tuple (prediction, lower, upper) that `predict` returns. Each bound has
+            shape [N] or [N, 1].
+
+    Returns:
+        Intervals as (lower, upper), of shape [N, 2].
+
+    Raises:
+        ValueError: If `output` is not a tuple of three, or if its bounds have other shapes.
+    """
+    _, lower, upper = _whole_tuple(output, 3)
+    lower = _with_shape(_without_column_axis(lower), "N")
+    upper = _with_shape(_without_column_axis(upper), len(lower))
+    return torch.stack([lower, upper], 1)
 
 
-def _parts(output: Any, count: int) -> tuple[Any, ...]:
+def _without_column_axis(bound: TensorLike) -> Tensor:
+    """Turn the shape [N, 1] into [N], and leave any other as it is."""
+    values = as_tensor("output", bound)
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def _whole_tuple(output: Any, count: int) -> tuple[Any, ...]:
     if not isinstance(output, tuple) or len(output) != count:
         raise ValueError(f"output must be the whole tuple of {count} that the library returns")
     return output
 
 
-def _shaped(output: TensorLike, *layout: int | str) -> Tensor:
+def _with_shape(output: TensorLike, *layout: int | str) -> Tensor:
+    """Return a tensor of this layout, in which a name stands for an axis of any length."""
     values = as_tensor("output", output)
     if values.ndim != len(layout) or any(
         isinstance(wanted, int) and wanted != size
@@ -120,20 +210,22 @@ def _at_level(values: Tensor, level: int | None) -> Tensor:
 
 
 def _from_lists(sets: Sequence[Any], classes: Sequence[Hashable]) -> Tensor:
-    column = {label: place for place, label in enumerate(_plain(classes))}
+    """Turn N lists of labels into booleans [N, C]."""
+    column = {label: place for place, label in enumerate(_as_list(classes))}
     try:
         cells = [
-            (row, column[label]) for row, labels in enumerate(sets) for label in _plain(labels)
+            (row, column[label]) for row, labels in enumerate(sets) for label in _as_list(labels)
         ]
     except KeyError as error:
         raise ValueError(
             f"output holds the label {error}, which is not among the {len(column)} classes"
         ) from None
     masks = torch.zeros(len(sets), len(classes), dtype=torch.bool)
-    masks[torch.tensor(cells, dtype=torch.int64).reshape(-1, 2).unbind(1)] = True
+    rows, columns = torch.tensor(cells, dtype=torch.int64).reshape(-1, 2).unbind(1)
+    masks[rows, columns] = True
     return masks
 
 
-def _plain(labels: Any) -> Any:
-    """Tensors hash by identity, so arrays become lists first."""
+def _as_list(labels: Any) -> Any:
+    """Turn an array into a list, since a tensor's elements cannot be looked up in a dict."""
     return labels.tolist() if hasattr(labels, "tolist") else labels

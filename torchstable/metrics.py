@@ -1,12 +1,8 @@
-"""Coverage and size of prediction sets.
+"""Measure the coverage and the size of prediction sets.
 
-`sets` is the result of a head, a selection or a vote, or else a tensor: booleans [N, C] for label
-sets, floats [N, 2] for intervals. N may stand for an example's axis and those of its positions,
-with `class_dim` and `ignore_index` as in a head. Each example then counts once, by the share of its
-positions. Masked targets count for nothing.
-
-With `process_group`, a metric is over the examples of all ranks, and every rank must make the call.
-Metrics return Python numbers, so they wait for the device.
+In the shapes here, N may stand for the axis of the examples followed by the axes of their
+positions, such as tokens or pixels. Each example then counts once, by the mean over its labelled
+positions. Metrics return Python numbers, so they wait for the device.
 """
 
 import math
@@ -20,11 +16,8 @@ from torch import Tensor
 
 from torchstable._core.checks import check_choice, check_count, check_level
 from torchstable._core.distributed import Peers, ProcessGroup
-from torchstable._core.inputs import (
-    TensorLike,
-    as_tensor,
-)
-from torchstable._sets.outcomes import Outcomes
+from torchstable._core.inputs import TensorLike, as_tensor
+from torchstable._sets.outcomes import Outcomes, TotalsByKey
 
 __all__ = [
     "Coverage",
@@ -36,14 +29,18 @@ __all__ = [
     "selection_shares",
 ]
 
-_Counts = list[tuple[Any, float, int]]
-
 
 @dataclass(frozen=True)
 class Coverage:
-    """How many of some examples were covered, where one with positions counts by their share.
+    """How many examples were covered, out of how many.
 
-    Those of separate batches add with `+`.
+    The results of separate batches add up with `+` or `sum`. `float()` gives the rate, and `print`
+    shows it with its 95% interval.
+
+    Attributes:
+        covered: The number of examples whose set held the target. An example with positions counts
+            by the share of them that were covered, so this may be a fraction.
+        points: The number of examples.
     """
 
     covered: float = 0
@@ -51,18 +48,29 @@ class Coverage:
 
     @property
     def rate(self) -> float:
-        """The share covered; NaN with no points."""
+        """The share of the examples that were covered, or NaN if there were none."""
         return self.covered / self.points if self.points else math.nan
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        """Return the exact binomial (Clopper-Pearson) interval.
+        """Return the exact binomial (Clopper-Pearson) confidence interval for the coverage.
 
-        It is for this one calibration, and so may well leave out the promise: `expected_coverage`
-        of a head's summary gives the range to expect. With positions it is wider than need be.
+        The interval is for the coverage of this one calibration, so it may well leave out the
+        promised level. For the range to expect, see `expected_coverage` of the head's summary. With
+        positions, the interval is wider than it needs to be.
+
+        Args:
+            confidence: The probability that the interval holds the true coverage.
+
+        Returns:
+            The lower and the upper end of the interval.
+
+        Raises:
+            ValueError: If `confidence` is not strictly between 0 and 1.
         """
         from scipy.special import betaincinv
 
-        tail, missed = (1 - check_level("confidence", confidence)) / 2, self.points - self.covered
+        tail = (1 - check_level("confidence", confidence)) / 2
+        missed = self.points - self.covered
         lower = betaincinv(self.covered, missed + 1, tail) if self.covered else 0
         upper = betaincinv(self.covered + 1, missed, 1 - tail) if missed else 1
         return float(lower), float(upper)
@@ -71,7 +79,7 @@ class Coverage:
         return Coverage(self.covered + other.covered, self.points + other.points)
 
     def __radd__(self, zero: int) -> "Coverage":
-        """Let `sum` start from 0."""
+        # The built-in `sum` starts from 0.
         return self if zero == 0 else NotImplemented
 
     def __float__(self) -> float:
@@ -91,9 +99,28 @@ def coverage(
     positions: str = "mean",
     process_group: ProcessGroup | None = None,
 ) -> Coverage:
-    """Count the sets that hold their target. With `positions="all"`, an example counts if all do.
+    """Count the sets that hold their target.
 
-    For the coverage at each position, give `coverage_by_group` the positions' numbers as groups.
+    For the coverage at each position, call `coverage_by_group` with the positions' numbers as the
+    groups.
+
+    Args:
+        sets: The result of a head, a selection or a vote. A tensor also serves: booleans of shape
+            [N, C] for label sets, or floats of shape [N, 2] for intervals.
+        targets: The true labels or values, of shape [N]. Masked entries count for nothing.
+        class_dim: The axis of label sets that holds the classes.
+        ignore_index: A label that marks the positions to leave out, such as -100.
+        positions: With "mean" or "each", an example counts by the share of its positions that are
+            covered. With "all", it counts only if all of them are.
+        process_group: A `torch.distributed` group, to measure over the examples of all its ranks.
+            Every rank must then make the call.
+
+    Returns:
+        A `Coverage`, whose `rate` is the share of the examples that were covered.
+
+    Raises:
+        ValueError: If the shapes do not fit each other, if a label is not a class, or if a target
+            is NaN, or if `positions` is unknown.
 
     >>> print(ts.metrics.coverage(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), [0.5, 2.0]))
     0.5000 (95% interval 0.0126 to 0.9874, 2 points)
@@ -102,10 +129,9 @@ def coverage(
     def count() -> Coverage:
         check_choice("positions", positions, ("mean", "each", "all"))
         outcomes = Outcomes(sets, class_dim, targets, ignore_index)
-        shares = outcomes.by_example(outcomes.hits())
-        return Coverage(
-            _plain(float((shares == 1).sum() if positions == "all" else shares.sum())), len(shares)
-        )
+        shares = outcomes.mean_by_example(outcomes.hits())
+        covered = (shares == 1).sum() if positions == "all" else shares.sum()
+        return Coverage(_int_if_whole(float(covered)), len(shares))
 
     return sum(_peers(process_group, sets).gather(count), Coverage())
 
@@ -119,11 +145,30 @@ def coverage_by_group(
     ignore_index: int | None = None,
     process_group: ProcessGroup | None = None,
 ) -> dict[int, Coverage]:
-    """Return the coverage for each id of an example or of a position, such as its label."""
+    """Count the sets that hold their target, within each group.
 
-    def count() -> _Counts:
+    Args:
+        sets: The result of a head, a selection or a vote. A tensor also serves: booleans of shape
+            [N, C] for label sets, or floats of shape [N, 2] for intervals.
+        targets: The true labels or values, of shape [N]. Masked entries count for nothing.
+        groups: An integer id for each example, or one for each position. Pass the labels to get
+            the coverage of each class.
+        class_dim: The axis of label sets that holds the classes.
+        ignore_index: A label that marks the positions to leave out, such as -100.
+        process_group: A `torch.distributed` group, to measure over the examples of all its ranks.
+            Every rank must then make the call.
+
+    Returns:
+        A `Coverage` for each id that occurs, in ascending order of the ids.
+
+    Raises:
+        ValueError: If the shapes do not fit each other, if a label is not a class, or if a target
+            is NaN.
+    """
+
+    def count() -> TotalsByKey:
         outcomes = Outcomes(sets, class_dim, targets, ignore_index)
-        return outcomes.by_key(outcomes.hits(), outcomes.keys("groups", groups))
+        return outcomes.totals_by_key(outcomes.hits(), outcomes.read_keys("groups", groups))
 
     return _merged(_peers(process_group, sets).gather(count))
 
@@ -137,23 +182,39 @@ def coverage_by_size(
     ignore_index: int | None = None,
     process_group: ProcessGroup | None = None,
 ) -> dict[float, Coverage]:
-    """Return the coverage for each set size, or for bins named by their upper `edges`.
+    """Count the sets that hold their target, among the sets of each size.
 
-    Intervals need `edges`. No method here promises coverage for a given size.
+    This is a diagnostic: no method here promises coverage for a given size.
+
+    Args:
+        sets: The result of a head, a selection or a vote. A tensor also serves: booleans of shape
+            [N, C] for label sets, or floats of shape [N, 2] for intervals.
+        targets: The true labels or values, of shape [N]. Masked entries count for nothing.
+        edges: The upper edges of bins of sizes. A size equal to an edge falls in that edge's bin,
+            and a last bin reaches to infinity. None keeps each number of labels apart.
+        class_dim: The axis of label sets that holds the classes.
+        ignore_index: A label that marks the positions to leave out, such as -100.
+        process_group: A `torch.distributed` group, to measure over the examples of all its ranks.
+            Every rank must then make the call.
+
+    Returns:
+        A `Coverage` for each size that occurs, or for the upper edge of each bin that holds a set.
+
+    Raises:
+        ValueError: If the shapes do not fit each other, if a label is not a class, or if a target
+            is NaN, or if intervals come without `edges`.
     """
 
-    def count() -> _Counts:
+    def count() -> TotalsByKey:
         outcomes = Outcomes(sets, class_dim, targets, ignore_index)
         if edges is None:
             if not outcomes.are_labels:
                 raise ValueError("edges is needed for intervals: pass the upper edges of the bins")
-            return outcomes.by_key(outcomes.hits(), outcomes.sizes().long())
-        uppers = torch.tensor(
-            [*sorted(map(float, edges)), math.inf], dtype=torch.float64, device="cpu"
-        )
-        return outcomes.by_key(
-            outcomes.hits(), uppers[torch.bucketize(outcomes.sizes().double(), uppers)]
-        )
+            return outcomes.totals_by_key(outcomes.hits(), outcomes.sizes().long())
+        ascending = [*sorted(map(float, edges)), math.inf]
+        upper_edges = torch.tensor(ascending, dtype=torch.float64, device="cpu")
+        bins = torch.bucketize(outcomes.sizes().double(), upper_edges)
+        return outcomes.totals_by_key(outcomes.hits(), upper_edges[bins])
 
     return _merged(_peers(process_group, sets).gather(count))
 
@@ -166,11 +227,29 @@ def mean_size(
     ignore_index: int | None = None,
     process_group: ProcessGroup | None = None,
 ) -> float:
-    """Return the mean number of labels, or the mean length. `targets` say what is missing."""
+    """Return the mean number of labels in the sets, or the mean length of the intervals.
+
+    Args:
+        sets: The result of a head, a selection or a vote. A tensor also serves: booleans of shape
+            [N, C] for label sets, or floats of shape [N, 2] for intervals.
+        targets: The true labels or values, of shape [N]. They serve only to leave out the
+            positions that are masked or ignored. None counts every position.
+        class_dim: The axis of label sets that holds the classes.
+        ignore_index: A label that marks the positions to leave out, such as -100.
+        process_group: A `torch.distributed` group, to measure over the examples of all its ranks.
+            Every rank must then make the call.
+
+    Returns:
+        The mean over the examples, or NaN if there are none. An empty set has size 0.
+
+    Raises:
+        ValueError: If the shapes do not fit each other, if a label is not a class, or if a target
+            is NaN.
+    """
 
     def sizes() -> Tensor:
         outcomes = Outcomes(sets, class_dim, targets, ignore_index)
-        return outcomes.by_example(outcomes.sizes())
+        return outcomes.mean_by_example(outcomes.sizes())
 
     return _mean(sizes, _peers(process_group, sets))
 
@@ -178,17 +257,33 @@ def mean_size(
 def interval_score(
     intervals: Any, targets: TensorLike, alpha: float, *, process_group: ProcessGroup | None = None
 ) -> float:
-    """Return the mean of the length plus 2 / alpha times the distance to a missed target.
+    """Return the mean interval score, which charges for both length and misses. Lower is better.
 
-    Lower is better. An interval with crossed bounds counts as the point at its middle.
+    An interval's score is its length, plus 2 / alpha times its distance to a target that it misses.
+
+    Args:
+        intervals: The result of a head, a selection or a vote, or floats of shape [N, 2]. An
+            interval with crossed bounds counts as the point at its middle.
+        targets: The true values, of shape [N]. Masked entries count for nothing.
+        alpha: The miscoverage that the intervals aim at, strictly between 0 and 1.
+        process_group: A `torch.distributed` group, to measure over the examples of all its ranks.
+            Every rank must then make the call.
+
+    Returns:
+        The mean over the examples, or NaN if there are none.
+
+    Raises:
+        ValueError: If `intervals` holds label sets, if the shapes do not fit each other, if a
+            target is NaN, or if `alpha` is out of range.
 
     >>> ts.metrics.interval_score(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), [0.5, 2.0], alpha=0.1)
     11.0
     """
 
     def scores() -> Tensor:
-        price, outcomes = 2 / check_level("alpha", alpha), Outcomes(intervals, -1, targets, None)
-        return outcomes.by_example(outcomes.sizes() + price * outcomes.distances())
+        price = 2 / check_level("alpha", alpha)
+        outcomes = Outcomes(intervals, class_dim=-1, targets=targets, ignore_index=None)
+        return outcomes.mean_by_example(outcomes.sizes() + price * outcomes.distances())
 
     return _mean(scores, _peers(process_group, intervals))
 
@@ -196,7 +291,21 @@ def interval_score(
 def selection_shares(
     index: TensorLike, num_candidates: int, *, process_group: ProcessGroup | None = None
 ) -> list[float]:
-    """Return how often each candidate was chosen. If a blend was, its share comes last.
+    """Return how often each candidate was chosen.
+
+    Args:
+        index: The `index` of a result, as integers of any shape.
+        num_candidates: The number of candidates, K.
+        process_group: A `torch.distributed` group, to measure over the examples of all its ranks.
+            Every rank must then make the call.
+
+    Returns:
+        K shares that sum to 1. If any point has the index K, which marks a pool of the models, that
+        share is added at the end. The shares are NaN if there are no points.
+
+    Raises:
+        ValueError: If `num_candidates` is not a positive whole number, or if `index` holds anything
+            but integers from 0 to K.
 
     >>> ts.metrics.selection_shares([0, 2, 2, 2], num_candidates=3)
     [0.25, 0.0, 0.75]
@@ -211,29 +320,35 @@ def selection_shares(
 
     counts: Counter[int] = sum(_peers(process_group, index).gather(count), Counter())
     total = counts.total() or math.nan
-    return [counts[k] / total for k in range(num_candidates + (num_candidates in counts))]
+    has_pool = num_candidates in counts
+    length = num_candidates + 1 if has_pool else num_candidates
+    return [counts[candidate] / total for candidate in range(length)]
 
 
 def _peers(group: ProcessGroup | None, sets: Any) -> Peers:
+    """Return the ranks that measure together. They communicate on the device of the sets."""
     values = sets[0] if isinstance(sets, tuple) and sets else sets
     return Peers(group, lambda: values.device if isinstance(values, Tensor) else None)
 
 
-def _plain(count: float) -> float:
+def _int_if_whole(count: float) -> float:
     return int(count) if count.is_integer() else count
 
 
-def _mean(values: Callable[[], Tensor], peers: Peers) -> float:
+def _mean(values_by_example: Callable[[], Tensor], peers: Peers) -> float:
+    """Return the mean over the examples of all ranks."""
+
     def add_up() -> tuple[float, int]:
-        found = values()
-        return float(found.sum(dtype=torch.float64)), len(found)
+        values = values_by_example()
+        return float(values.sum(dtype=torch.float64)), len(values)
 
-    total, examples = map(sum, zip(*peers.gather(add_up), strict=True))
-    return total / examples if examples else math.nan
+    totals, counts = zip(*peers.gather(add_up), strict=True)
+    return sum(totals) / sum(counts) if sum(counts) else math.nan
 
 
-def _merged(ranks: list[_Counts]) -> dict[Any, Coverage]:
+def _merged(ranks: list[TotalsByKey]) -> dict[Any, Coverage]:
+    """Add up the totals of all ranks, in ascending order of the keys."""
     result: dict[Any, Coverage] = {}
     for key, covered, examples in sorted(row for rows in ranks for row in rows):
-        result[key] = result.get(key, Coverage()) + Coverage(_plain(covered), examples)
+        result[key] = result.get(key, Coverage()) + Coverage(_int_if_whole(covered), examples)
     return result

@@ -23,7 +23,21 @@ def coverage_against_size(
     alpha: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw one point for each named method's sets, with a 95% interval on its coverage."""
+    """Plot each method's coverage against its mean size, with a 95% interval on the coverage.
+
+    Args:
+        results: Each method's name and its sets, in any form that `metrics.coverage` takes.
+        targets: The true labels or values, of shape [N].
+        alpha: If given, a dashed line marks the coverage 1 - alpha.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If some sets do not fit the targets, or if `alpha` is out of range.
+        ImportError: If a new figure is needed and matplotlib is not installed.
+    """
     ax = ax or _new_axes()
     if alpha is not None:
         ax.axhline(1 - check_level("alpha", alpha), color="grey", linestyle="--", label="target")
@@ -44,24 +58,45 @@ def intervals(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw each point's interval at its `x` [N], coloured by the candidate that it came from."""
+    """Plot each point's interval as a vertical line, coloured by the candidate that it came from.
+
+    Args:
+        x: Where each point lies on the horizontal axis, of shape [N].
+        selected: The result of a regression head or of `select_intervals`, for N points.
+        targets: The true values, of shape [N], to draw as dots. None draws no dots.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        TypeError: If `selected` is not a `SelectedIntervals`. A vote cannot be drawn.
+        ValueError: If `x` or `targets` does not hold one value for each point.
+        ImportError: If a new figure is needed and matplotlib is not installed.
+    """
     if not isinstance(selected, SelectedIntervals):
-        raise TypeError("selected must be the result of a head or of select_intervals, not a vote")
+        raise TypeError(
+            "selected must be the result of a head or of select_intervals, not a vote, "
+            f"got {type(selected).__name__}"
+        )
     bounds = as_tensor("selected", selected.intervals).detach().cpu().double()
-    places, index = one_per_point("x", x, bounds).double().numpy(), selected.index.cpu().numpy()
+    places = one_per_point("x", x, bounds).double().numpy()
+    index = selected.index.cpu().numpy()
     ax = ax or _new_axes()
     if targets is not None:
-        ax.scatter(places, one_per_point("targets", targets, bounds).double(), 3, "black", zorder=3)
+        values = one_per_point("targets", targets, bounds).double()
+        ax.scatter(places, values, s=3, c="black", zorder=3)
     finite = bounds[bounds.isfinite()]
-    # Matplotlib drops infinite lines, so they run to the edge of the rest.
-    lower, upper = (bounds.clamp(finite.min(), finite.max()) if len(finite) else bounds).numpy().T
+    if len(finite):  # Matplotlib drops infinite lines, so they end where the finite ones do.
+        bounds = bounds.clamp(finite.min(), finite.max())
+    lower, upper = bounds.numpy().T
     for candidate in np.unique(index):
-        own = index == candidate
+        is_chosen = index == candidate
         ax.vlines(
-            places[own],
-            lower[own],
-            upper[own],
-            f"C{candidate}",
+            places[is_chosen],
+            lower[is_chosen],
+            upper[is_chosen],
+            colors=f"C{candidate}",
             alpha=0.4,
             label=f"candidate {candidate}",
         )

@@ -1,6 +1,7 @@
-"""Nonconformity scores with settings, for a head's `score` argument.
+"""Nonconformity scores that have settings, for a head's `score` argument.
 
-A head also takes the names "lac", "aps", "raps" and "saps", or "absolute", "scaled" and "cqr".
+A head also takes a score by name, with its default settings. The names are "lac", "aps", "raps"
+and "saps" for labels, and "absolute", "scaled" and "cqr" for intervals.
 """
 
 from collections.abc import Callable
@@ -15,20 +16,43 @@ __all__ = ["RAPS", "SAPS", "IntervalScore"]
 
 @dataclass(frozen=True)
 class RAPS:
-    """APS plus `penalty` for each rank past the first `free_ranks` (Angelopoulos et al., 2021)."""
+    """The score of regularised adaptive prediction sets (Angelopoulos et al., 2021).
+
+    A label's score is its APS score, the probability of the labels down to it, plus a penalty that
+    grows with its rank. The penalty keeps long tails of unlikely labels out of the sets.
+
+    Attributes:
+        penalty: What each rank past the free ones adds to the score, from 0 to 1e6.
+        free_ranks: How many of the likeliest labels have no penalty. It may be 0.
+
+    Raises:
+        ValueError: If `penalty` is out of range, or if `free_ranks` is negative or not whole.
+    """
 
     penalty: float = 0.01
     free_ranks: int = 5
 
     def __post_init__(self) -> None:
+        # A frozen dataclass can store the checked values only through `object`.
         object.__setattr__(self, "penalty", check_number("penalty", self.penalty, 0, 1e6))
-        free_ranks = self.free_ranks and check_count("free_ranks", self.free_ranks, MAX_CLASSES)
-        object.__setattr__(self, "free_ranks", free_ranks)
+        if self.free_ranks:
+            free_ranks = check_count("free_ranks, unless it is 0,", self.free_ranks, MAX_CLASSES)
+            object.__setattr__(self, "free_ranks", free_ranks)
 
 
 @dataclass(frozen=True)
 class SAPS:
-    """The top probability plus `weight` for each further rank (Huang et al., 2024)."""
+    """The score of sorted adaptive prediction sets (Huang et al., 2024).
+
+    A label's score is the top probability, plus a fixed amount for each rank below the top. All
+    other probabilities matter only through their order.
+
+    Attributes:
+        weight: What each rank adds to the score.
+
+    Raises:
+        ValueError: If `weight` is not positive and finite.
+    """
 
     weight: float = 0.2
 
@@ -40,11 +64,16 @@ class SAPS:
 class IntervalScore:
     """A regression score of your own.
 
-    Args:
-        score: Maps predictions [..., columns] and targets [...] to scores [...].
-        interval: Maps predictions and thresholds [...] to the (lower, upper) bounds of the targets
-            that score at most the threshold. It must widen as the threshold grows.
-        columns: How many numbers one model predicts for a point.
+    Attributes:
+        score: A function from one model's outputs [..., columns] and the targets [...] to the
+            scores [...]. A lower score means a better fit.
+        interval: A function from the outputs [..., columns] and thresholds [...] to the bounds
+            (lower, upper), each [...], of the targets that score at most the threshold. The
+            interval must widen as the threshold grows.
+        columns: How many numbers one model outputs for a point.
+
+    Raises:
+        ValueError: If `columns` is not a positive whole number.
 
     >>> relative = ts.scores.IntervalScore(
     ...     score=lambda mean, y: (y / mean[..., 0]).log().abs(),

@@ -1,1 +1,1 @@
-"""Choose or vote among sets that were made anywhere."""
+"""Choose among finished sets, vote among them, and compare them with their targets."""

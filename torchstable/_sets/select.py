@@ -9,12 +9,7 @@ from torch import Tensor
 from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import moved_to, probability_dtype
 from torchstable._core.inputs import TensorLike, as_tensor, check_intervals, check_masks
-from torchstable._core.sets import (
-    label_counts,
-    rank_last,
-    ranking_widths,
-    take_candidate,
-)
+from torchstable._core.sets import label_counts, rank_last, ranking_widths, take_candidate
 from torchstable._kernels.dispatch.registration import Operator
 from torchstable._kernels.intervals import choose_interval
 from torchstable._kernels.intervals.reference import ranks_last
@@ -26,14 +21,28 @@ SizeFunction = Callable[[Tensor], Tensor]
 
 
 class SelectedSets(NamedTuple):
-    """Label sets, bool [N, C], and the candidate that each came from, int64 [N]."""
+    """One label set for each point, and the candidate that it came from.
+
+    Attributes:
+        sets: Booleans of shape [N, C], which are True for the labels in each set. With positions,
+            the shape is that of one model's logits.
+        index: The number of the candidate behind each set, as int64 of shape [N], or one for each
+            position. A head reports K where it pooled its K models.
+    """
 
     sets: Tensor
     index: Tensor  # type: ignore[assignment]
 
 
 class SelectedIntervals(NamedTuple):
-    """Intervals [N, 2] as (lower, upper), and the candidate that each came from, int64 [N]."""
+    """One interval for each point, and the candidate that it came from.
+
+    Attributes:
+        intervals: Closed intervals as (lower, upper), of shape [N, 2]. Any positions come before
+            the last axis. An interval whose lower bound is above its upper bound is empty.
+        index: The number of the candidate behind each interval, as int64 of shape [N], or one for
+            each position. A head reports K where it pooled its K models.
+    """
 
     intervals: Tensor
     index: Tensor  # type: ignore[assignment]
@@ -49,15 +58,26 @@ def select_sets(
 ) -> SelectedSets:
     """Choose one of K label sets for each point.
 
-    Miscoverage is at most `selector.miscoverage_bound(base_alpha, K)`.
+    If each candidate misses with probability at most `base_alpha`, the chosen set misses with
+    probability at most `selector.miscoverage_bound(base_alpha, K)`.
 
     Args:
-        masks: Shape [N, K, C], boolean or 0/1.
-        selector: Such as `MinSE(eta)`.
-        generator: The source of the draw.
-        size: The cost of each class [C], or a function from the masks to sizes [N, K].
-            By default, the number of labels.
-        allow_empty: Rank an empty set by its size. By default it ranks last, as a certain miss.
+        masks: The candidate sets, as booleans or as 0 and 1, of shape [N, K, C]. N may stand for
+            several axes.
+        selector: The selector that makes the choice, such as `MinSE(eta)`.
+        generator: The source of the random draw. None uses torch's default generator.
+        size: How to measure a set. Pass a cost for each class, of shape [C], or a function from
+            the masks to sizes of shape [N, K]. None counts the labels.
+        allow_empty: If True, an empty set is ranked by its size like any other. By default it
+            ranks last, because it is certain to miss.
+
+    Returns:
+        The chosen `sets`, of shape [N, C], and their `index` among the candidates, of shape [N].
+
+    Raises:
+        ValueError: If `masks` has the wrong shape or holds values other than 0 and 1, or if `size`
+            or the selector's prior does not fit it.
+        TypeError: If `selector` is not a selector.
 
     >>> masks = torch.tensor([[[0, 0, 0], [1, 1, 0], [0, 0, 1]]])
     >>> ts.select_sets(masks, ts.Smallest())
@@ -66,17 +86,18 @@ def select_sets(
     check_selector(selector)
     masks = check_masks(masks)
     if size is None and masks.shape[-1] and (method := selector._method(masks.shape[-2])):
-        return SelectedSets(
-            *_in_one_pass(choose_set, masks, selector, method, generator, allow_empty)
-        )
+        sets, index = _choose_in_kernel(choose_set, masks, selector, method, generator, allow_empty)
+        return SelectedSets(sets, index)
     counts = label_counts(masks)
     if size is None:
         sizes = counts
+    elif callable(size):
+        sizes = _sizes_from_function(size, masks)
     else:
-        sizes = _own_sizes(size, masks) if callable(size) else _total_costs(size, masks)
-    index = selector.sample(
-        sizes if allow_empty else rank_last(sizes, counts == 0), generator=generator
-    )
+        sizes = _total_costs(size, masks)
+    if not allow_empty:
+        sizes = rank_last(sizes, counts == 0)
+    index = selector.sample(sizes, generator=generator)
     return SelectedSets(take_candidate(masks, index), index)
 
 
@@ -88,10 +109,29 @@ def select_intervals(
     size: SizeFunction | None = None,
     allow_empty: bool = False,
 ) -> SelectedIntervals:
-    """Choose one of K closed intervals [N, K, 2] for each point.
+    """Choose one of K closed intervals for each point.
 
-    The arguments are as in `select_sets`, and the default size is the width. An interval with
-    crossed or NaN bounds is empty.
+    If each candidate misses with probability at most `base_alpha`, the chosen interval misses with
+    probability at most `selector.miscoverage_bound(base_alpha, K)`.
+
+    Args:
+        intervals: The candidates as (lower, upper), of shape [N, K, 2]. N may stand for several
+            axes. An interval with crossed or NaN bounds is empty.
+        selector: The selector that makes the choice, such as `MinSE(eta)`.
+        generator: The source of the random draw. None uses torch's default generator.
+        size: A function from the intervals to sizes of shape [N, K]. None takes the widths.
+        allow_empty: If True, an interval with crossed bounds is ranked by its size, which is 0 by
+            default. Otherwise it ranks last, because it is certain to miss. An interval with a NaN
+            bound always ranks last.
+
+    Returns:
+        The chosen `intervals`, of shape [N, 2], and their `index` among the candidates, of shape
+        [N].
+
+    Raises:
+        ValueError: If `intervals` has the wrong shape, or if the result of `size` or the
+            selector's prior does not fit it.
+        TypeError: If `selector` is not a selector.
 
     >>> ts.select_intervals(torch.tensor([[[0.0, 3.0], [1.0, 2.0]]]), ts.Smallest())
     SelectedIntervals(intervals=tensor([[1., 2.]]), index=tensor([1]))
@@ -99,17 +139,21 @@ def select_intervals(
     check_selector(selector)
     intervals = check_intervals(intervals)
     if size is None and (method := selector._method(intervals.shape[-2])):
-        chosen, index = _in_one_pass(
+        chosen, index = _choose_in_kernel(
             choose_interval, intervals, selector, method, generator, allow_empty
         )
         return SelectedIntervals(chosen.to(intervals.dtype), index)
     is_last = ranks_last(intervals, allow_empty)
-    sizes = ranking_widths(intervals, is_last) if size is None else _own_sizes(size, intervals)
+    sizes = (
+        ranking_widths(intervals, is_last)
+        if size is None
+        else _sizes_from_function(size, intervals)
+    )
     index = selector.sample(rank_last(sizes, is_last), generator=generator)
     return SelectedIntervals(take_candidate(intervals, index), index)
 
 
-def _in_one_pass(
+def _choose_in_kernel(
     operator: Operator,
     candidates: Tensor,
     selector: Selector,
@@ -117,19 +161,21 @@ def _in_one_pass(
     generator: torch.Generator | None,
     allow_empty: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Measure, draw and pick candidates [..., K, D] with one of the heads' kernels."""
-    points, device = candidates.shape[:-2], candidates.device
+    """Measure the candidates [..., K, D], draw one and copy it out, all in one kernel."""
+    points = candidates.shape[:-2]
     rows = candidates if len(points) == 1 else candidates.reshape(-1, *candidates.shape[-2:])
-    draws = (
-        None if method.method == SMALLEST else selector._noise.draw(rows.shape[:1], rows, generator)
-    )
-    chosen, index = operator(rows, selector._prior_on(device), draws, method, bool(allow_empty))
+    noise = None
+    if method.method != SMALLEST:
+        noise = selector._noise.draw(rows.shape[:1], rows, generator)
+    prior = selector._prior_on(candidates.device)
+    chosen, index = operator(rows, prior, noise, method, bool(allow_empty))
     if len(points) == 1:
         return chosen, index
     return chosen.view(*points, candidates.shape[-1]), index.view(points)
 
 
-def _own_sizes(size: SizeFunction, candidates: Tensor) -> Tensor:
+def _sizes_from_function(size: SizeFunction, candidates: Tensor) -> Tensor:
+    """Call the user's size function, and check the shape of its result."""
     sizes = as_tensor("the result of size", size(candidates))
     if sizes.shape != candidates.shape[:-1]:
         raise ValueError(
@@ -140,6 +186,7 @@ def _own_sizes(size: SizeFunction, candidates: Tensor) -> Tensor:
 
 
 def _total_costs(costs: TensorLike, masks: Tensor) -> Tensor:
+    """Return the summed cost [..., K] of the classes in each set."""
     costs = as_tensor("size", costs)
     if costs.shape != masks.shape[-1:]:
         raise ValueError(

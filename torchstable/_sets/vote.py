@@ -17,20 +17,41 @@ from torchstable._core.sorting import stable_sort
 
 
 class VotedSets(NamedTuple):
-    """Label sets, bool [N, C], and their sizes [N]."""
+    """The label sets that a vote kept.
+
+    Attributes:
+        sets: Booleans of shape [N, C], which are True for the labels in each set.
+        size: The number of labels in each set, as float32 of shape [N].
+    """
 
     sets: Tensor
     size: Tensor
 
 
 class IntervalUnion(NamedTuple):
-    """Disjoint closed intervals [N, K, 2], ascending and padded with NaN, and their length [N]."""
+    """The values that a vote among intervals kept, as a union of intervals for each point.
+
+    Attributes:
+        intervals: Disjoint closed intervals as (lower, upper), of shape [N, K, 2]. They come in
+            ascending order, and NaN fills the rows that a point does not need.
+        size: The total length of each point's union, of shape [N].
+    """
 
     intervals: Tensor
     size: Tensor
 
     def contains(self, targets: TensorLike) -> Tensor:
-        """Whether each point's union holds its target. `targets` is [N] or [N, 1]."""
+        """Return whether each point's union holds its target.
+
+        Args:
+            targets: One value for each point, of shape [N] or [N, 1].
+
+        Returns:
+            Booleans of shape [N].
+
+        Raises:
+            ValueError: If `targets` has another shape.
+        """
         targets = moved_to(as_tensor("targets", targets), self.size.device)
         if targets.shape not in (self.size.shape, (*self.size.shape, 1)):
             raise ValueError(
@@ -40,9 +61,21 @@ class IntervalUnion(NamedTuple):
 
 
 def vote_sets(masks: TensorLike, probabilities: TensorLike) -> VotedSets:
-    """Keep each label whose sets [N, K, C] hold at least half of the probabilities [N, K].
+    """Keep each label whose candidates together hold at least half of the probability.
 
-    Nothing is random, and miscoverage is at most twice that of a draw from the probabilities.
+    Nothing is random. Miscoverage is at most twice that of a draw from the same probabilities.
+
+    Args:
+        masks: The candidate sets, as booleans or as 0 and 1, of shape [N, K, C].
+        probabilities: The weight of each candidate, such as a selector returns. The shape is
+            [N, K], or [K] for weights that all points share.
+
+    Returns:
+        The kept `sets`, of shape [N, C], and their `size`, of shape [N].
+
+    Raises:
+        ValueError: If a shape is wrong, if `masks` holds values other than 0 and 1, or if the
+            probabilities are negative or do not sum to 1. Values are checked only on the CPU.
 
     >>> ts.vote_sets(torch.tensor([[[1, 1, 0], [0, 1, 1]]]), torch.tensor([[0.7, 0.3]])).sets
     tensor([[ True,  True, False]])
@@ -61,9 +94,23 @@ def vote_sets(masks: TensorLike, probabilities: TensorLike) -> VotedSets:
 
 
 def vote_intervals(intervals: TensorLike, probabilities: TensorLike) -> IntervalUnion:
-    """Keep each value whose intervals [N, K, 2] hold at least half of the probabilities [N, K].
+    """Keep each value whose candidates together hold at least half of the probability.
 
-    The result is a union of up to K intervals, and may be empty. The bound is that of `vote_sets`.
+    Nothing is random. Miscoverage is at most twice that of a draw from the same probabilities.
+
+    Args:
+        intervals: The candidates as (lower, upper), of shape [N, K, 2]. An interval with crossed
+            or NaN bounds is empty, and votes for nothing.
+        probabilities: The weight of each candidate, such as a selector returns. The shape is
+            [N, K], or [K] for weights that all points share.
+
+    Returns:
+        For each point, a union of up to K `intervals`, of shape [N, K, 2], and its total `size`,
+        of shape [N]. A union may be empty.
+
+    Raises:
+        ValueError: If a shape is wrong, or if the probabilities are negative or do not sum to 1.
+            Their values are checked only on the CPU.
 
     >>> union = ts.vote_intervals([[[0.0, 1.0], [2.0, 4.0]]], [[0.5, 0.5]])
     >>> union.size.tolist(), union.contains([1.5]).tolist()
@@ -86,16 +133,21 @@ def _sweep(intervals: Tensor, weights: Tensor, half: float) -> Tensor:
     weights = weights.masked_fill(is_empty_interval(intervals), 0)
     # Lower bounds come first in a tie, so that intervals which touch share that point.
     bounds, order = stable_sort(torch.cat(intervals.unbind(-1), -1))
-    is_inside = torch.cat([weights, -weights], -1).gather(-1, order).cumsum(-1) >= half
+    # A candidate's weight joins the vote at its lower bound, and leaves at its upper bound.
+    votes = torch.cat([weights, -weights], -1).gather(-1, order).cumsum(-1)
+    is_inside = votes >= half
     is_crossing = is_inside != pad(is_inside[:, :-1], (1, 0))
-    # Crossings alternate between lower and upper bounds. All else goes to a spare slot.
+    # Crossings alternate between lower and upper bounds. Other bounds go to a spare last slot.
     slots = (is_crossing.cumsum(-1) - 1).where(is_crossing, 2 * count)
     pieces = pad(torch.full_like(bounds, torch.nan), (0, 1)).scatter(-1, slots, bounds)
     return pieces[:, :-1].unflatten(-1, (count, 2))
 
 
 def weights_and_half(probabilities: TensorLike, candidates: Tensor) -> tuple[Tensor, float]:
-    """Return weights [..., K] that sum to 1, and the least vote that is a half but for rounding."""
+    """Return weights [..., K] that sum to 1, and the least vote that counts as one half.
+
+    That vote is a little below 0.5, so that an exact half is kept whatever the rounding.
+    """
     probabilities = as_tensor("probabilities", probabilities).detach()
     shape = candidates.shape[:-1]
     if probabilities.shape not in (shape, shape[-1:]):
@@ -103,9 +155,10 @@ def weights_and_half(probabilities: TensorLike, candidates: Tensor) -> tuple[Ten
             f"probabilities must have shape {list(shape)} or [{shape[-1]}], "
             f"got {list(probabilities.shape)}"
         )
-    # Looser than for a prior, since these carry its error and their own rounding.
+    # The tolerance is looser than for a prior, since these add their own rounding to its error.
     weights = moved_to(check_distribution("probabilities", probabilities, 1e-4), candidates.device)
     rounding = 4 * math.sqrt(shape[-1]) * torch.finfo(weights.dtype).eps
     if probabilities.is_floating_point():
         rounding = max(rounding, torch.finfo(probabilities.dtype).eps / 2)
-    return (weights / weights.sum(-1, keepdim=True)).expand(shape), 0.5 - rounding
+    weights = weights / weights.sum(-1, keepdim=True)
+    return weights.expand(shape), 0.5 - rounding

@@ -23,10 +23,20 @@ forced_backend = _forced.get
 
 @contextlib.contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Force "reference", "cpu" (Numba) or "cuda" (Triton) in this thread, or restore "auto".
+    """Force one implementation of the operators, in this thread, inside a `with` block.
 
-    A forced implementation raises on tensors that it cannot serve. The environment variable
-    `TORCHSTABLE_BACKEND` sets the default for the whole process.
+    The environment variable `TORCHSTABLE_BACKEND` sets the default for the whole process.
+
+    Args:
+        name: "reference" for plain torch, "cpu" for the Numba kernels, "cuda" for the Triton
+            kernels, or "auto" to choose by the device of the inputs.
+
+    Returns:
+        A context manager, which restores the earlier choice when the block ends.
+
+    Raises:
+        ValueError: If `name` is unknown. A call inside the block also raises it if the forced
+            implementation cannot serve its tensors.
 
     >>> with ts.use_backend("reference"):
     ...     ts.active_backend(torch.rand(5, 3))
@@ -40,7 +50,18 @@ def use_backend(name: str) -> Iterator[None]:
 
 
 def active_backend(sizes: TensorLike) -> str:
-    """Name the implementation that selects among these sizes: "reference", "cpu" or "cuda"."""
+    """Return the name of the implementation that would select among these sizes.
+
+    Args:
+        sizes: The candidates' sizes, of shape [..., K], on the device that you are asking about.
+
+    Returns:
+        "reference" for plain torch, "cpu" for the Numba kernels, or "cuda" for the Triton kernels.
+
+    Raises:
+        ValueError: If `sizes` has the wrong shape, or if `use_backend` has forced an
+            implementation that cannot serve it.
+    """
     module = implementation("torchstable._kernels.selection", check_sizes(sizes))
     return module.__name__.rpartition(".")[2]
 
