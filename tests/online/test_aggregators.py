@@ -200,3 +200,16 @@ def test_a_seeded_generator_repeats_the_draws_and_spares_the_global_one():
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_a_users_selector_may_state_its_stability_as_a_plain_tuple():
+    class Uniform(ts.Selector):
+        def forward(self, sizes):
+            return torch.full_like(sizes, 1 / sizes.shape[-1])
+
+        def stability(self, num_candidates):
+            return 1.0, 0.0
+
+    aggregator = ts.online.StableSelection(2, Uniform())
+    aggregator.update([[[0.0, 1.0], [0.0, 3.0]]], 2.0)
+    assert aggregator.report().bound.tolist() == [0.5]

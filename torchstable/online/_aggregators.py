@@ -8,10 +8,11 @@ from torch import Tensor
 from torchstable._core.checks import check_choice
 from torchstable._core.devices import moved_to
 from torchstable._kernels import selection
+from torchstable._kernels.dispatch.registration import Operator
 from torchstable._selectors import AdaMinSE, MinSE, Selector
 from torchstable._selectors.base import check_selector
 from torchstable._selectors.stability import scale_of
-from torchstable.online._base import Aggregator
+from torchstable.online._aggregator_base import Aggregator
 from torchstable.online._delay import Delay
 from torchstable.online._hedge import AdaHedge, Hedge
 
@@ -23,8 +24,8 @@ def _frozen(selector: _Selector) -> _Selector:
     return copy.deepcopy(selector).requires_grad_(False).eval()
 
 
-class _Hedged(Aggregator):
-    """An aggregator whose weights follow the past sizes."""
+class _HedgeAggregator(Aggregator):
+    """An aggregator whose weights come from Hedge, with the candidates' sizes as the losses."""
 
     def __init__(
         self,
@@ -53,20 +54,36 @@ class _Hedged(Aggregator):
 
     @property
     def weights(self) -> Tensor:
-        """The weights [S, K] of the present step. Only `update` changes them."""
+        """The weights of the present step, of shape [S, K]. Only `update` changes them."""
         return self.hedge.weights
 
     def _learn(self, sizes: Tensor, skip: Tensor | None) -> None:
         losses = sizes if self.loss == "size" else sizes.to(self.totals.dtype).atan()
-        self.hedge._add(losses, skip)
+        self.hedge._add_losses(losses, skip)
 
 
-class COMA(_Hedged):
+class COMA(_HedgeAggregator):
     """Keep what half of the weight votes for, and shift the weight to candidates with small sets.
 
     This is conformal online model aggregation (Gasparin and Ramdas, 2024). Miscoverage is at most
-    2 * beta, the mean weight of the candidates that miss. **Nothing bounds beta in advance**, so
-    watch `report()`. The arguments are as in `AdaCOMA`.
+    2 * beta, where beta is the weight of the candidates that miss, averaged over the steps.
+    **Nothing bounds beta in advance**, so watch `report()`.
+
+    Args:
+        num_candidates: The number of candidates, K.
+        num_streams: The number of independent streams, S. They share nothing but the settings.
+        num_classes: The number of classes C, if the candidates are label sets of shape [S, K, C].
+            None means that they are intervals of shape [S, K, 2].
+        rate: The learning rate of `Hedge`, which moves the weights. None uses `AdaHedge`.
+        loss: What a candidate loses at each step. "size" is its size. "arctan" is the arctangent of
+            its size, so that one huge set cannot outweigh a long record.
+        allow_empty: If True, an empty candidate has size 0. By default it counts as infinitely
+            large, because it is certain to miss.
+        delay: How many later predictions go out before a label comes. Pass one whole number, or
+            one for each stream. Every call of the module counts as one prediction.
+
+    Raises:
+        ValueError: If a setting is out of range, or if `delay` does not fit the number of streams.
 
     >>> coma = ts.online.COMA(3)
     >>> intervals = torch.tensor([[[0.0, 2.0], [1.0, 4.0], [3.0, 9.0]]])
@@ -102,26 +119,35 @@ class COMA(_Hedged):
         return self.totals.new_zeros(self.num_streams)
 
 
-class AdaCOMA(_Hedged):
-    """Select stably among the present sets, with COMA's weights as the prior.
+class AdaCOMA(_HedgeAggregator):
+    """Select stably among each step's candidates, with COMA's weights as the prior.
 
-    A draw misses at most e^eta * beta + tau of the time and the vote twice that, where beta is the
-    mean weight of the candidates that miss. **Nothing bounds beta in advance**, so watch
-    `report()`, or use `StableSelection`. For AdaMinSE, e^eta is alpha / base_alpha, and tau rises
-    towards alpha - base_alpha as the least weight falls below `base_alpha`.
+    A draw misses at most e^eta * beta + tau of the time, and a vote at most twice that. Here beta
+    is the weight of the candidates that miss, averaged over the steps. **Nothing bounds beta in
+    advance**, so watch `report()`, or use `StableSelection`.
+
+    With AdaMinSE, e^eta is alpha / base_alpha, and tau rises towards alpha - base_alpha as the
+    least weight falls below `base_alpha`.
 
     Args:
-        num_candidates: K.
-        selector: `MinSE` or `AdaMinSE`, with no prior of its own. It is copied.
-        num_streams: S. Streams share nothing but the settings.
-        num_classes: C for label sets [S, K, C], or None for intervals [S, K, 2].
+        num_candidates: The number of candidates, K.
+        selector: A `MinSE` or an `AdaMinSE` with no prior of its own. The module keeps a copy.
+        num_streams: The number of independent streams, S. They share nothing but the settings.
+        num_classes: The number of classes C, if the candidates are label sets of shape [S, K, C].
+            None means that they are intervals of shape [S, K, 2].
         output: "sample" draws one candidate, and "vote" keeps what has half of the probability.
-        rate: The rate of `Hedge`, or None for `AdaHedge`.
-        loss: "size", or "arctan" of it, so that one huge set cannot outweigh a long record.
-        allow_empty: Count an empty set as size 0. By default it counts as infinite, both in the
-            choice and in the losses.
-        delay: How many later predictions go out before a label comes: one number, or one for each
-            stream.
+        rate: The learning rate of `Hedge`, which moves the weights. None uses `AdaHedge`.
+        loss: What a candidate loses at each step. "size" is its size. "arctan" is the arctangent of
+            its size, so that one huge set cannot outweigh a long record.
+        allow_empty: If True, an empty candidate has size 0. By default it counts as infinitely
+            large, because it is certain to miss.
+        delay: How many later predictions go out before a label comes. Pass one whole number, or
+            one for each stream. Every call of the module counts as one prediction.
+
+    Raises:
+        ValueError: If a setting is out of range, if `delay` does not fit the number of streams, or
+            if the selector has a prior.
+        TypeError: If the selector is neither a `MinSE` nor an `AdaMinSE`.
 
     >>> aggregator = ts.online.AdaCOMA(2, ts.MinSE(eta=math.log(2)))
     >>> intervals = torch.tensor([[[0.0, 3.0], [1.0, 2.0]]])
@@ -166,7 +192,8 @@ class AdaCOMA(_Hedged):
     def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
         return self._run(selection.minse_sample, selection.adaminse_sample, sizes, noise)
 
-    def _run(self, minse: Any, adaminse: Any, sizes: Tensor, *noise: Tensor) -> Tensor:
+    def _run(self, minse: Operator, adaminse: Operator, sizes: Tensor, *noise: Tensor) -> Tensor:
+        """Run whichever operator fits the selector, with the weights as the prior."""
         selector = self.selector
         if isinstance(selector, MinSE):
             return minse(sizes, self.weights, *noise, scale_of(selector.eta), selector.tau)
@@ -179,7 +206,7 @@ class AdaCOMA(_Hedged):
         selector = self.selector
         if isinstance(selector, MinSE):
             return self.totals.new_full((self.num_streams,), selector.tau)
-        # `adaminse_stability`, at each stream's own least weight.
+        # This is the formula of `adaminse_stability`, at each stream's own least weight.
         shortfall = (1 - self.weights.amin(-1) / selector.base_alpha).clamp_(min=0)
         return (selector.alpha - selector.base_alpha) * shortfall
 
@@ -187,11 +214,29 @@ class AdaCOMA(_Hedged):
 class StableSelection(Aggregator):
     """Select stably at each step with one fixed prior, which keeps the long-run guarantee.
 
-    If each candidate's long-run miscoverage is at most `base_alpha`, that of the draw is at most
-    `selector.miscoverage_bound(base_alpha, K)` on any sequence, and that of the vote twice that.
+    Suppose that each candidate's long-run miscoverage is at most `base_alpha`. Then on any
+    sequence, that of a draw is at most `selector.miscoverage_bound(base_alpha, K)`, and that of a
+    vote is at most twice as much.
 
-    `selector` is any selector, and is copied. One of your own must be stable with respect to its
-    attribute `prior`, or else the uniform prior. The other arguments are as in `AdaCOMA`.
+    Args:
+        num_candidates: The number of candidates, K.
+        selector: Any selector that states its stability. The module keeps a copy. A selector of
+            your own must be stable with respect to its attribute `prior`, or to the uniform prior
+            if it has none.
+        num_streams: The number of independent streams, S. They share nothing but the settings.
+        num_classes: The number of classes C, if the candidates are label sets of shape [S, K, C].
+            None means that they are intervals of shape [S, K, 2].
+        output: "sample" draws one candidate, and "vote" keeps what has half of the probability.
+        allow_empty: If True, an empty candidate has size 0. By default it counts as infinitely
+            large, because it is certain to miss.
+        delay: How many later predictions go out before a label comes. Pass one whole number, or
+            one for each stream. Every call of the module counts as one prediction.
+
+    Raises:
+        ValueError: If a setting is out of range, if `delay` does not fit the number of streams, or
+            if the selector was built for another number of candidates.
+        TypeError: If `selector` is not a selector.
+        NotImplementedError: If the selector does not define `stability`.
 
     >>> aggregator = ts.online.StableSelection(2, ts.MinSE(eta=math.log(2)), num_classes=3)
     >>> aggregator(torch.tensor([[[1, 1, 0], [0, 1, 0]]]))
@@ -219,7 +264,7 @@ class StableSelection(Aggregator):
 
     @property
     def weights(self) -> Tensor:
-        """The selector's prior, as [S, K]."""
+        """The selector's prior, repeated for each stream, of shape [S, K]."""
         prior = getattr(self.selector, "prior", None)
         if prior is None:
             prior = self.totals.new_full((), 1 / self.num_candidates)
@@ -233,8 +278,9 @@ class StableSelection(Aggregator):
         return self.selector._draw(sizes, noise)
 
     def _scale(self) -> float:
-        return self.selector.stability(self.num_candidates).scale
+        scale, _ = self.selector.stability(self.num_candidates)  # A user's may be a plain tuple.
+        return scale
 
     def _tau(self) -> Tensor:
-        tau = self.selector.stability(self.num_candidates).tau
+        _, tau = self.selector.stability(self.num_candidates)
         return self.totals.new_full((self.num_streams,), tau)

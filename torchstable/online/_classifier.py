@@ -21,8 +21,7 @@ from torchstable._kernels.online.reference import learn_cuts, next_cuts
 from torchstable._sets.select import SelectedSets
 from torchstable.online._delay import Delay
 from torchstable.online._head import Issued, OnlineHead, expected_losses, weigh
-from torchstable.online._orientation import are_distributions
-from torchstable.online._streams import Labels, at_label, has_any
+from torchstable.online._streams import Labels, are_distributions, at_label, has_any
 from torchstable.scores import RAPS, SAPS
 
 LabelScore = str | RAPS | SAPS | Callable[[Tensor], Tensor]

@@ -13,6 +13,7 @@ from torchstable._core.warn import warn
 from torchstable.online._streams import Streams, has_any
 
 MAX_DELAY = 2**20
+# A place in the queues holds no prediction, one that waits for its label, or one that has had it.
 NOTHING, WAITING, LABELLED = range(3)
 
 Delay = int | Sequence[int] | TensorLike
@@ -21,9 +22,10 @@ Delay = int | Sequence[int] | TensorLike
 class Delayed(Streams):
     """A module whose labels come `delay` predictions late.
 
-    What a label will be judged by waits in queues, the buffers `pending_*` [longest delay + 1, S,
-    ...]. Each prediction moves them up by one, and joins at its stream's delay. So the front is
-    always what the next labels belong to.
+    Whatever is needed to judge a label waits in queues. These are the buffers `pending_*`, of shape
+    [longest delay + 1, S, ...]. Each prediction moves the queues forward by one place, and joins
+    them at the index of its stream's delay. So index 0, the front, always holds the prediction that
+    the next labels belong to.
     """
 
     delays: Tensor
@@ -35,6 +37,7 @@ class Delayed(Streams):
     def __init__(self, num_candidates: int, num_streams: int, delay: Delay) -> None:
         super().__init__(num_candidates, num_streams)
         self.delay = _check_delay(delay, self.num_streams)
+        # The inputs of the latest prediction, until an update ends its step.
         self._latest: Tensor | None = None
         self._warned_about: set[str] = set()
 
@@ -46,31 +49,33 @@ class Delayed(Streams):
         self._latest = None
 
     def _add_queues(self, **blanks: Tensor) -> None:
-        """Register a queue for each name, filled with this entry of one stream."""
+        """Register a queue for each keyword, with its value in every place and every stream."""
         self.register_buffer("delays", torch.tensor(self.delay).expand(self.num_streams).clone())
-        length = 1 + (self.delay if isinstance(self.delay, int) else max(self.delay))
-        for name, blank in (blanks | {"status": torch.tensor(NOTHING, dtype=torch.int8)}).items():
-            self.register_buffer(
-                f"pending_{name}", blank.expand(length, self.num_streams, *blank.shape).clone()
-            )
+        longest_delay = self.delay if isinstance(self.delay, int) else max(self.delay)
+        blanks["status"] = torch.tensor(NOTHING, dtype=torch.int8)
+        for name, blank in blanks.items():
+            queue = blank.expand(longest_delay + 1, self.num_streams, *blank.shape).clone()
+            self.register_buffer(f"pending_{name}", queue)
 
     def _enqueue(self, name: str, entries: Tensor) -> Tensor:
         """Add T steps' entries [T, S, ...], and return the front [T, S, ...] after each step."""
-        queue, steps = self.get_buffer(f"pending_{name}"), len(entries)
-        dtype = torch.promote_types(queue.dtype, entries.dtype)
-        line = entries = entries.detach().to(dtype)
-        if self.delay:
-            line = torch.cat([queue[1:], entries])
-        if not isinstance(self.delay, int):  # What lies behind a stream's own delay is never read.
+        queue = self.get_buffer(f"pending_{name}")
+        steps = len(entries)
+        entries = entries.detach().to(torch.promote_types(queue.dtype, entries.dtype))
+        # The timeline holds everything that reaches the front, in order, from the next step on.
+        timeline = torch.cat([queue[1:], entries]) if self.delay else entries
+        if not isinstance(self.delay, int):
+            # Each stream's entries join at its own delay. What lies behind that is never read.
             places = torch.arange(steps, device=queue.device)[:, None] + self.delays
-            line[places, torch.arange(self.num_streams, device=queue.device)] = entries
-        # A copy, so that the queue neither shares the caller's memory nor keeps a long line alive.
-        is_own = steps == 1 and self.delay
-        self._buffers[f"pending_{name}"] = line if is_own else line[steps - 1 :].clone()
-        return line[:steps]
+            timeline[places, torch.arange(self.num_streams, device=queue.device)] = entries
+        if steps == 1 and self.delay:
+            self._buffers[f"pending_{name}"] = timeline
+        else:  # A copy neither shares the caller's memory nor keeps a long timeline alive.
+            self._buffers[f"pending_{name}"] = timeline[steps - 1 :].clone()
+        return timeline[:steps]
 
     def _await_labels(self, **entries: Tensor) -> None:
-        """Queue what one step issued, each [S, ...]."""
+        """Add one step's entries [S, ...] to the queues that the keywords name."""
         entries["status"] = torch.full_like(self.pending_status[0], WAITING)
         for name, entry in entries.items():
             self._enqueue(name, entry[None])
@@ -78,8 +83,9 @@ class Delayed(Streams):
     def _due(self, is_known: Tensor) -> Tensor:
         """Return the streams [S] whose known label has a prediction that waits for it."""
         status = self.pending_status
-        # In the first steps, labels from before the first prediction are to be expected.
-        if has_any(is_known & ((status[0] == LABELLED) | (status.amax(0) == NOTHING))):
+        # An empty front is no mistake in the first steps, as long as some prediction is queued.
+        is_unexpected = (status[0] == LABELLED) | (status.amax(0) == NOTHING)
+        if has_any(is_known & is_unexpected):
             self._warn_once(
                 "unawaited",
                 "labels came for which no prediction waits, and are ignored. Predict once before "
@@ -89,34 +95,40 @@ class Delayed(Streams):
         return is_known & (status[0] == WAITING)
 
     def _settle(self, is_due: Tensor) -> None:
-        """Let no second label count for these streams' front."""
+        """Mark the front of these streams as labelled, so that no second label counts for it."""
         status = self.pending_status.clone()
         status[0].masked_fill_(is_due, LABELLED)
         self.pending_status = status
 
     def _note_prediction(self, inputs: Tensor) -> None:
+        """Remember a prediction's inputs, to compare them with those that `update` is given."""
         if is_eager():
             self._latest = inputs.detach().clone()
 
     def _match_labels(self, name: str, inputs: Tensor, is_known: Tensor) -> Tensor:
-        """Return the streams whose label counts, and warn if `inputs` say that it is another's."""
+        """Return the streams [S] whose label counts.
+
+        Warn if the `inputs` given to `update` show that the labels belong to another prediction.
+        """
         if self.delay:
             is_known = self._due(is_known)
-            queue, streams = self.pending_inputs, torch.arange(len(inputs), device=inputs.device)
-            expected = [queue[0], queue[self.delays, streams]]
+            streams = torch.arange(len(inputs), device=inputs.device)
+            due_inputs = self.pending_inputs[0]
+            latest_inputs = self.pending_inputs[self.delays, streams]
+            accepted = [due_inputs, latest_inputs]
         else:
-            expected = [] if self._latest is None else [moved_to(self._latest, inputs.device)]
-        if expected and "late" not in self._warned_about:
-            is_other = is_known
-            for each in expected:
-                is_other = is_other & _differs(inputs, each)
-            if has_any(is_other):
-                which = f" or those of delay={self.delay} steps before" if self.delay else ""
+            accepted = [] if self._latest is None else [moved_to(self._latest, inputs.device)]
+        if accepted and "late" not in self._warned_about:
+            is_mismatched = is_known
+            for each in accepted:
+                is_mismatched = is_mismatched & _differs(inputs, each)
+            if has_any(is_mismatched):
+                or_due = f" or those of delay={self.delay} steps before" if self.delay else ""
                 self._warn_once(
                     "late",
-                    f"update got other {name} than the latest{which}, so labels are judged against "
-                    "sets that were not issued for them, which loses coverage. If labels come d "
-                    f"steps late, build this {type(self).__name__} with delay=d",
+                    f"update got other {name} than the latest{or_due}, so labels are judged "
+                    "against sets that were not issued for them, which loses coverage. If labels "
+                    f"come d steps late, build this {type(self).__name__} with delay=d",
                 )
         return is_known
 
@@ -132,8 +144,12 @@ class Delayed(Streams):
 
 
 def _differs(first: Tensor, second: Tensor) -> Tensor:
-    """Compare stream by stream, in float32, since the same numbers may come in two types."""
-    first, second = (each.detach().float().flatten(1) for each in (first, second))
+    """Return the streams [S] in which two inputs differ.
+
+    They are compared in float32, since the same numbers may come in two types.
+    """
+    first = first.detach().float().flatten(1)
+    second = second.detach().float().flatten(1)
     return ((first != second) & ~(first.isnan() & second.isnan())).any(1)
 
 

@@ -4,7 +4,7 @@ Updates check first, and then replace buffers rather than write into them. So a 
 nothing, and a tensor or `state_dict` read earlier keeps its values.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ Labels = TensorLike | float
 class Streams(Stateful):
     """A module whose inputs and state start with the axes [S, K]."""
 
-    _derived: ClassVar[tuple[str, ...]] = ("_names",)
+    _derived = (*Stateful._derived, "_names")
 
     def __init__(self, num_candidates: int, num_streams: int) -> None:
         super().__init__()
@@ -41,13 +41,16 @@ class Streams(Stateful):
         self._names = Names(*facts["names"]) if "names" in facts else None
 
     def _check_names(self, name: str, values: Any) -> None:
-        """Hold data frames to the columns of the first, since each model's record goes by place."""
+        """Raise if a data frame's columns differ from those of the first frame that was seen.
+
+        Each model's state is kept by its place, so columns in another order would mix them up.
+        """
         if not isinstance(values, Tensor) and (found := names_in(name, values)):
             check_names(name, found, self._names)
             self._names = self._names or found
 
     def _add_state(self, name: str, shape: tuple[int, ...], value: float) -> None:
-        """Register a buffer: int64 for an int, else in the widest float."""
+        """Register a buffer full of `value`: int64 for an int, and else the widest float."""
         dtype = torch.int64 if type(value) is int else widest_float(torch.get_default_device())
         self.register_buffer(name, torch.full(shape, value, dtype=dtype))
 
@@ -56,6 +59,7 @@ class Streams(Stateful):
         return next(buffer.device for buffer in self._buffers.values() if buffer is not None)
 
     def _on_device(self, name: str, values: Tensor) -> Tensor:
+        """Copy values from the CPU to this module's device, and refuse those on another device."""
         device = self._device
         if values.device != device and not values.is_cpu:
             raise ValueError(
@@ -80,7 +84,8 @@ class Streams(Stateful):
         """Return values [S] from [S] or [S, 1], or from a number if there is one stream."""
         values = as_tensor(name, values).detach()  # type: ignore[arg-type]
         count = self.num_streams
-        if values.shape not in ((count,), (count, 1)) and (values.ndim or count > 1):
+        is_number_for_one_stream = values.ndim == 0 and count == 1
+        if values.shape not in ((count,), (count, 1)) and not is_number_for_one_stream:
             raise ValueError(
                 f"{name} must have shape [{count}], one per stream, got {list(values.shape)}"
             )
@@ -109,7 +114,10 @@ def check_num_classes(num_classes: int | None) -> int | None:
 
 
 def has_any(marks: Tensor) -> bool:
-    """This waits for the device, so a prediction may call it only on the CPU."""
+    """Whether any entry is True.
+
+    This waits for the device, so a prediction may call it only on the CPU.
+    """
     return not marks.is_meta and bool(marks.any())
 
 
@@ -123,5 +131,18 @@ def refuse(name: str, values: Tensor, is_wrong: Tensor, allowed: str) -> None:
 
 
 def at_label(values: Tensor, labels: Tensor) -> Tensor:
-    """Pick each stream's class [...] from values [..., K, C]."""
+    """Return the entries [..., K] of values [..., K, C] at each stream's label [...]."""
     return values.gather(-1, labels[..., None, None].expand(*values.shape[:-1], 1))[..., 0]
+
+
+def are_distributions(values: Tensor) -> bool:
+    """Whether, for some model, every row of values [N, K, C] holds probabilities that sum to 1.
+
+    Rows with a NaN are passed over.
+    """
+    if not values.is_floating_point():
+        return False
+    tolerance = max(1e-4, torch.finfo(values.dtype).eps)
+    totals = values.sum(-1, dtype=torch.float32)
+    is_distribution = (values.amin(-1) >= 0) & ((totals - 1).abs() < tolerance)
+    return has_any((is_distribution | totals.isnan()).all(0) & is_distribution.any(0))
