@@ -41,7 +41,11 @@ plugins:
         python:
           options:
             extensions: [.ci/docstrings.py]
-            docstring_options: {warnings: false}
+            docstring_options:
+              # A Returns section is one paragraph, however many lines it takes.
+              returns_multiple_items: false
+              returns_named_value: false
+              warnings: false
             filters: ["!^_", "!^extra_repr$", "!^train$"]
             inherited_members: true
             merge_init_into_class: true
