@@ -6,17 +6,15 @@ import torch
 
 from benchmarks.registers.case import Case
 from torchstable._kernels.intervals.contract import (
+    COLUMNS,
     HIDDEN,
     NETWORKS,
-    SCORES,
     Bounds,
     network_size,
     shaped_size,
 )
-from torchstable._kernels.intervals.cuda import calls as interval_calls
 from torchstable._kernels.intervals.cuda import launch as intervals
 from torchstable._kernels.labels.contract import APS, LAC, Scoring
-from torchstable._kernels.labels.cuda import calls as label_calls
 from torchstable._kernels.labels.cuda import launch as labels
 from torchstable._kernels.rules.contract import BLEND, MINSE, NETWORK, POOLS, SHAPED, Method
 
@@ -28,7 +26,7 @@ def case(
     score: str, rule: str, count: int, classes: int = 0, power: float = 1.0, is_list: bool = False
 ) -> Case:
     """Thresholds and parameters stay in cache, so they move no bytes."""
-    columns = classes or SCORES[score].columns
+    columns = classes or COLUMNS[score]
     shapes = [(columns,)] * count if is_list else [(count, columns)]
     outputs = [torch.empty(_POINTS, *shape) for shape in shapes]
     size = {BLEND: 2 * count + 1, SHAPED: shaped_size(count), NETWORK: network_size(count)}.get(
@@ -41,10 +39,10 @@ def case(
     method = Method(rule, 0, 2.0, 0.0, power)
     if classes:
         scoring = Scoring(APS if score == "aps" else LAC, 0.0, 0, True, False)
-        call = label_calls.head(*source, noise, draws, method, scoring, 1, False)
-        planned, trips = labels.plan_head(call), (_MOST_ROUNDS, 0) if score == "aps" else ()
+        planned = labels.label_head.launch(*source, noise, draws, method, scoring, 1, False)
+        trips = (_MOST_ROUNDS, 0) if score == "aps" else ()
     else:
-        planned = intervals.plan_head(interval_calls.head(*source, draws, method, Bounds(score), 1))
+        planned = intervals.interval_head.launch(*source, draws, method, Bounds(score), 1)
         trips = (NETWORKS, HIDDEN) if rule == NETWORK else ()
     tensors = *outputs, noise, draws, *planned.arguments[:2]
     names = {
@@ -64,7 +62,7 @@ def cases() -> Iterator[Case]:
     yield case("lac", MINSE, 4, 1000)
     yield case("lac", BLEND, 4, 2)
     yield case("aps", BLEND, 4, 1000)
-    for score in SCORES:
+    for score in COLUMNS:
         for rule in ("smallest", MINSE, BLEND, SHAPED):
             yield case(score, rule, 8)
     for rule in ("smallest", MINSE, BLEND):

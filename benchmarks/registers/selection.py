@@ -22,7 +22,7 @@ def case(
     weights = {"uniform": None, "shared": batched[0], "batched": batched}[prior]
     noise = torch.empty(_POINTS) if operator.endswith("_sample") else None
     budget = launch.best_budget(0.1, 0.05) if operator.startswith("ada") else launch.Budget(2, 0)
-    planned = launch.plan(sizes, weights, noise, budget)
+    planned = launch.SelectionLauncher(sizes, weights, noise, budget).launch(sizes, weights, noise)
     tensors = planned.arguments[0], sizes, noise, batched if prior == "batched" else None
     labels = {"operator": operator, "K": count, "prior": prior, "sizes": str(dtype)[6:]}
     return Case(

@@ -19,11 +19,11 @@ def case(operator: str, count: int, dtype: torch.dtype = torch.float32) -> Case:
     labels = {"operator": operator, "K": count, "sizes": str(dtype)[6:]}
     if operator == "backward":
         solution = sizes.new_empty(_POINTS, 3 * count + 1)
-        planned = launch.plan_backward(sizes, prior, solution, sizes, 0.05, 0.1)
+        planned = launch.smoothed_backward.launch(sizes, prior, solution, sizes, 0.05, 0.1)
         return Case(labels, planned, _POINTS, (6 * count + 1) * dtype.itemsize)  # It skips p.
     program = PROGRAMS[operator]
     trips = (launch.halvings(program, dtype) + 2,) if program.is_searched else ()
-    planned = launch.plan_forward(sizes, prior, program)
+    planned = launch.smoothed_forward.launch(sizes, prior, *program)
     return Case(labels, planned, _POINTS, (5 * count + 1) * dtype.itemsize, trips)
 
 

@@ -14,7 +14,7 @@ from benchmarks.registers import __main__ as command  # noqa: E402
 from benchmarks.registers import selection, smoothed  # noqa: E402
 from benchmarks.registers.machine import compile_for, executed, listing, resources  # noqa: E402
 from torchstable._kernels.selection.cuda import launch  # noqa: E402
-from torchstable._kernels.selection.cuda.variants import Variant  # noqa: E402
+from torchstable._kernels.selection.cuda.variants import SelectionVariant  # noqa: E402
 
 as_published = pytest.mark.skipif(
     not triton.__version__.startswith("3.9."), reason="the published counts are Triton 3.9's"
@@ -69,8 +69,8 @@ def test_a_variant_has_one_compiled_kernel():
     views = [sizes[:, :2], sizes[1:, 1:3], sizes[:2].T, sizes[:1, ::8], sizes.view(-1)[1:3][None]]
     inputs = [(view, view, view[:, 0]) for view in views]
     inputs.append((torch.rand(1, 2), torch.rand(1), torch.rand(1)))  # A prior that broadcasts.
-    assert len({Variant.of(*each) for each in inputs}) == 1
-    plans = [launch.plan(*each, launch.Budget(2.0, 0.0)) for each in inputs]
+    assert len({SelectionVariant.of(*each) for each in inputs}) == 1
+    plans = [launch.minse_sample.launch(*each, 2.0, 0.0) for each in inputs]
     assert len({compile_for(planned, 80).hash for planned in plans}) == 1
 
 

@@ -13,7 +13,7 @@ from benchmarks.registers import heads
 from benchmarks.registers.machine import compile_for, listing
 from tests.cuda.test_compile import as_published
 from tests.head_samples import Case, head_arguments
-from torchstable._kernels.labels.cuda import calls, launch, probe
+from torchstable._kernels.labels.cuda import launch, probe
 
 
 @as_published
@@ -62,7 +62,7 @@ def test_a_variant_has_one_compiled_kernel_which_is_its_probes():
         outputs = [memory.as_strided((points, classes), (step, 1), first + k) for k in range(3)]
         changes = {name: known[name][first:][:points] for name in ("groups", "noise")}
         changes["method"] = known["method"]._replace(candidate=first)
-        examples.append(calls.head(*(known | changes | {"outputs": outputs}).values()))
-    examples.append(calls.head(*probe.HEAD.example(examples[0].variant(), memory.device)))
-    assert len({call.variant() for call in examples}) == 1
-    assert len({compile_for(launch.plan_head(call), 90).hash for call in examples}) == 1
+        examples.append((known | changes | {"outputs": outputs}).values())
+    examples.append(probe.HEAD.example(probe.HEAD.variant(*examples[0]), memory.device))
+    assert len({probe.HEAD.variant(*each) for each in examples}) == 1
+    assert len({compile_for(launch.label_head.launch(*each), 90).hash for each in examples}) == 1

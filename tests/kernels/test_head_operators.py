@@ -176,21 +176,3 @@ def test_the_laplace_operator():
     torch.library.opcheck(
         torch.ops.torchstable.laplace.default, (torch.rand(5, 3, requires_grad=True),)
     )
-
-
-@pytest.mark.parametrize(
-    ("name", "edit"),
-    [
-        ("outputs", lambda parts: [parts[0][:, 0], parts[0][:9, 1], parts[0][:, 2]]),
-        ("thresholds", lambda table: table[:2]),
-        ("groups", lambda ids: ids[:9]),
-        ("noise", lambda noise: noise[:9]),
-        ("draws", lambda _: None),
-        ("prior", lambda _: torch.rand(2)),
-        ("parameters", lambda _: torch.rand(2)),
-    ],
-)
-def test_no_wrong_shape_reaches_a_kernel(name, edit):
-    arguments = head_arguments(Case("aps", "minse", 5, "groups"))
-    with pytest.raises(ValueError, match=f"{name} must"):
-        cpu.label_head(*(arguments | {name: edit(arguments[name])}).values())

@@ -23,7 +23,6 @@ from torchstable._core.names import Names, check_aligned, check_names, names_in
 from torchstable._core.warn import warn
 from torchstable._heads.layout import Reading
 from torchstable._heads.route import Route
-from torchstable._heads.shortcuts import key_of
 from torchstable._heads.state import HeadState
 from torchstable._kernels.rules.contract import CHOICES
 from torchstable._kernels.rules.reference import Source
@@ -178,23 +177,9 @@ class Head(HeadState):
         self, outputs: Outputs, groups: TensorLike | None, generator: torch.Generator | None
     ) -> Sequence[Tensor]:
         """Return each point's set and its candidate."""
-        route, selector, state = (
-            self._route or self._refuse(),
-            self._modules.get("selector"),
-            self._buffers,
-        )
-        prior = None if selector is None else selector._buffers.get("prior")
-        key = key_of(
-            outputs,
-            groups,
-            (state["thresholds"], state["rule_parameters"], state["group_ids"], prior),
-        )
-        if key and (found := self._shortcuts.take(key, outputs, groups, generator)):
-            return found
+        route = self._route or self._refuse()
         source, parameters, positions = self._source(route, outputs, groups)
         operation = route.operation(source, parameters, generator)
-        if key:
-            self._shortcuts.learn(key, outputs, groups, operation)
         return route.restore(*operation(), source, positions)
 
     def _ballots(self, outputs: Outputs, groups: TensorLike | None) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,6 @@ from torchstable._calibration.recipe import Recipe
 from torchstable._core.checks import check_choice, check_count, check_level
 from torchstable._heads.layout import Layout
 from torchstable._heads.route import Route
-from torchstable._heads.shortcuts import Shortcuts
 from torchstable._scoring.base import Scorer, name_of
 from torchstable._scoring.mixed import one_or_each
 from torchstable._scoring.probes import check_probes, probes, setting_of
@@ -32,7 +31,6 @@ class HeadState(Stateful):
         "_recipe",
         "_calibration",
         "_route",
-        "_shortcuts",
         "_warned_types",
     )
     _thresholds = record.ROUNDED_UP
@@ -140,7 +138,6 @@ class HeadState(Stateful):
             if "probes" not in stored:
                 stored["probes"] = self._probes(stored, self.thresholds.device)
             self._route = Route.of(self._layout, self._recipe, stored)
-            self._shortcuts = Shortcuts(self._route)
 
 
 def _chooser(selector: str | Chooser, recalibrate: bool, max_models: int | None) -> Chooser:

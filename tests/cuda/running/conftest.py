@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from torchstable._kernels import intervals, labels, selection, smoothed
+from torchstable._kernels.dispatch.plans import Plans
+from torchstable._kernels.dispatch.registration import Operator
 from torchstable._kernels.probe import toolchain, trust
 
 
@@ -47,6 +50,10 @@ def _silent_infinities():
 def first_use(monkeypatch):
     for name, empty in {"_passed": {}, "_failures": {}, "_warned": set()}.items():
         monkeypatch.setattr(trust, name, empty)
+    for family in (intervals, labels, selection, smoothed):
+        for operator in vars(family).values():
+            if isinstance(operator, Operator):
+                monkeypatch.setattr(operator, "plans", Plans())
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ from torchstable._kernels.intervals import reference as interval_reference
 from torchstable._kernels.intervals.contract import Bounds
 from torchstable._kernels.labels import reference
 from torchstable._kernels.labels.contract import Scoring
-from torchstable._kernels.labels.cuda import calls
+from torchstable._kernels.labels.cuda import variants
 from torchstable._kernels.probe.launch import Launch
 from torchstable._kernels.rules.contract import MARGIN, Method, Pool
-from torchstable._kernels.rules.cuda.call import MOST_CANDIDATES
+from torchstable._kernels.rules.cuda.variants import MOST_CANDIDATES
 
 pytest.importorskip("triton", "3.4")
 labels = pytest.importorskip("torchstable._kernels.labels.cuda.launch")
@@ -40,7 +40,7 @@ def blocks(resize):
     """Take many points at once, and whole rows unless asked. The probes keep the real blocks."""
 
     def blocks(points, chunk=None):
-        resize(calls, "block_of", lambda _, length, *__: (points, 1, chunk or length))
+        resize(variants, "block_of", lambda _, length, *__: (points, 1, chunk or length))
 
     blocks(128)
     return blocks
@@ -186,26 +186,3 @@ def test_no_points(device):
     arguments["outputs"] = [arguments["outputs"][0][:0]]
     sets, index = labels.label_head(*on(device, *arguments.values()))
     assert (sets.shape, index.shape) == ((0, 5), (0,))
-
-
-@pytest.mark.parametrize(
-    ("name", "edit", "message"),
-    [
-        ("outputs", lambda x: [x[0][:, 0], x[0][:9, 1], x[0][:, 2]], "outputs must"),
-        ("thresholds", lambda table: table[:, :2], "thresholds must"),
-        ("thresholds", lambda table: table[:0], "thresholds must"),
-        ("thresholds", lambda table: table.to("meta"), "all tensors must be on"),
-        ("group_ids", lambda ids: ids[:2], "group_ids must"),
-        ("groups", lambda ids: ids[:9], "groups must"),
-        ("noise", lambda noise: noise[:9], "noise must"),
-        ("draws", lambda _: None, "draws must"),
-        ("prior", lambda _: torch.rand(2), "prior must"),
-        ("parameters", lambda _: torch.rand(2), "parameters must"),
-        ("method", lambda _: Method("median"), "method"),
-        ("method", lambda x: x._replace(power=math.pi), "power must"),
-    ],
-)
-def test_no_wrong_argument_reaches_a_kernel(name, edit, message):
-    arguments = head_arguments(Case("aps", "minse", 5, "groups"))
-    with pytest.raises(ValueError, match=message):
-        labels.label_head(*(arguments | {name: edit(arguments[name])}).values())

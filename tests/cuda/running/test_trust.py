@@ -57,8 +57,8 @@ def test_selectors_reach_the_kernels(selector, dtype, device):
 
 def test_each_variant_is_probed_once(sizes, replace):
     launcher = replace("minse", launch.minse)
-    assert cuda.is_trusted(sizes)
-    assert cuda.is_trusted(sizes.double())
+    assert cuda.passes_a_probe(sizes)
+    assert cuda.passes_a_probe(sizes.double())
     assert launcher.call_count == 1
     for rows in (sizes, sizes[1:], sizes[:4]):
         cuda.minse(rows, None, 2.0, 0.0)
@@ -72,8 +72,9 @@ def test_each_variant_is_probed_once(sizes, replace):
 
 def test_a_probe_of_another_variant_counts_as_a_failure(sizes):
     probe = cuda.minse.probe._replace(example=lambda *_: (sizes.double(), None, 2.0, 0.0))
+    guarded = trust.Guarded(cuda.minse.family, cuda.minse.operator, probe)
     with pytest.warns(RuntimeWarning, match="has no probe"):
-        assert not trust.Guarded(cuda.minse.family, "minse", probe).passes(sizes, None, 2.0, 0.0)
+        assert not guarded.passes(sizes, None, 2.0, 0.0)
 
 
 def test_an_operator_may_take_a_list_and_return_a_pair(sizes):
@@ -84,10 +85,12 @@ def test_an_operator_may_take_a_list_and_return_a_pair(sizes):
         return all(map(torch.equal, result, reference(parts, program)))
 
     family = trust.Family("unused", lambda rows: None)
-    family.reference, family.launchers = Mock(ends=ends), Mock(ends=Mock(side_effect=ends))
+    family.launchers = Mock(ends=Mock(side_effect=ends))
+    operator = Mock(reference=ends)
+    operator.name = "ends"
     program = Program(2.0, 0.0, 0.0, 0.0)
     probe = trust.Probe(lambda parts, _: len(parts), lambda n, _: ([sizes] * n, program), agrees)
-    first, last = trust.Guarded(family, "ends", probe)([sizes, -sizes], program)
+    first, last = trust.Guarded(family, operator, probe)([sizes, -sizes], program)
     assert torch.equal(first, -2 * last)
     assert family.launchers.ends.call_count == 2
 
@@ -98,7 +101,7 @@ def test_the_probe_leaves_random_state_alone(sizes):
         return torch.get_rng_state().tolist(), on_device.tolist(), repr(np.random.get_state())
 
     before = states()
-    assert cuda.is_trusted(sizes)
+    assert cuda.passes_a_probe(sizes)
     assert states() == before
 
 
@@ -109,7 +112,7 @@ def test_threads_share_one_probe(sizes, replace):
 
     launcher = replace("minse", slow)
     with ThreadPoolExecutor(4) as pool:
-        assert all(pool.map(cuda.is_trusted, [sizes] * 4))
+        assert all(pool.map(cuda.passes_a_probe, [sizes] * 4))
     assert launcher.call_count == 1
 
 
@@ -134,8 +137,8 @@ def _nan_first(sizes, *rest):
 def test_a_failed_probe_warns_once(fault, message, sizes, replace):
     launcher = replace("minse", fault)
     with pytest.warns(RuntimeWarning, match=message):
-        assert not cuda.is_trusted(sizes)
-    assert not cuda.is_trusted(sizes)
+        assert not cuda.passes_a_probe(sizes)
+    assert not cuda.passes_a_probe(sizes)
     assert torch.equal(cuda.minse(sizes, None, 2.0, 0.0), reference.minse(sizes, None, 2.0, 0.0))
     assert launcher.call_count == 1
     with ts.use_backend("cuda"), pytest.raises(ValueError, match=message):
@@ -148,13 +151,13 @@ def test_a_failed_probe_warns_once(fault, message, sizes, replace):
     ids=["compile error", "mismatch"],
 )
 def test_a_variant_that_fails_later_gives_the_reference(fault, sizes, replace):
-    assert cuda.is_trusted(sizes)
+    assert cuda.passes_a_probe(sizes)
     replace("adaminse_sample", fault)
     arguments = (sizes.half(), None, sizes[:, 0], 0.1, 0.05)
     with pytest.warns(RuntimeWarning, match="adaminse_sample .*torch.float16"):
         index = cuda.adaminse_sample(*arguments)
     assert torch.equal(index, reference.adaminse_sample(*arguments))
-    assert not cuda.is_trusted(sizes)
+    assert not cuda.passes_a_probe(sizes)
 
 
 def test_the_probe_notices_float32_levels_in_float64(sizes, replace):
@@ -163,25 +166,25 @@ def test_the_probe_notices_float32_levels_in_float64(sizes, replace):
 
     replace("minse", rounded)
     with pytest.warns(RuntimeWarning, match="disagreed"):
-        assert not cuda.is_trusted(sizes.double())
+        assert not cuda.passes_a_probe(sizes.double())
 
 
 def test_running_out_of_memory_is_not_held_against_the_kernel(sizes, replace):
     replace("minse", torch.OutOfMemoryError())
     with pytest.raises(torch.OutOfMemoryError):
-        cuda.is_trusted(sizes)
+        cuda.passes_a_probe(sizes)
     replace("minse", reference.minse)
-    assert cuda.is_trusted(sizes)
+    assert cuda.passes_a_probe(sizes)
 
 
 def test_nothing_is_probed_during_capture(sizes, replace, monkeypatch):
     launcher = replace("minse", launch.minse)
     with monkeypatch.context() as capture:
         capture.setattr(trust, "_is_capturing", lambda device: True)
-        assert not cuda.is_trusted(sizes)
+        assert not cuda.passes_a_probe(sizes)
         cuda.minse(sizes, None, 2.0, 0.0)
         assert launcher.call_count == 0
-    assert cuda.is_trusted(sizes)
+    assert cuda.passes_a_probe(sizes)
 
     monkeypatch.setattr(trust, "_is_capturing", lambda device: True)
     cuda.minse(sizes, None, 2.0, 0.0)
@@ -189,15 +192,26 @@ def test_nothing_is_probed_during_capture(sizes, replace, monkeypatch):
     assert launcher.call_count == 2  # The probe, and the variant that it checked.
 
 
+def test_a_plan_made_during_capture_reaches_the_kernel_later(sizes, replace, monkeypatch):
+    launcher = replace("minse", launch.minse)
+    with monkeypatch.context() as capture, ts.use_backend("cuda"):
+        capture.setattr(trust, "_is_capturing", lambda device: True)
+        plan = cuda.minse.operator.plan(sizes, None, 2.0, 0.0)
+        expected = plan(sizes, None)
+    assert launcher.call_count == 0
+    torch.testing.assert_close(plan(sizes, None), expected)
+    assert launcher.call_count == 2  # The probe, and the call.
+
+
 def test_nothing_is_probed_on_fake_tensors(sizes):
     with FakeTensorMode() as mode:
-        assert not cuda.is_trusted(mode.from_tensor(sizes))
-    assert cuda.is_trusted(sizes)
+        assert not cuda.passes_a_probe(mode.from_tensor(sizes))
+    assert cuda.passes_a_probe(sizes)
 
 
 def test_the_limit_on_candidates(device):
     assert cuda.obstacle(torch.empty(2, 128, device=device)) is None
     too_wide = torch.empty(2, 129, device=device)
-    assert not cuda.is_trusted(too_wide)
+    assert not cuda.passes_a_probe(too_wide)
     with ts.use_backend("cuda"), pytest.raises(ValueError, match="at most 128 candidates, not 129"):
         ts.minse(too_wide, eta=0.7)

@@ -10,11 +10,13 @@ import torch
 import torchstable as ts
 from tests.head_samples import INTERVAL_CASES, LABEL_CASES, SCORES, Case, head_arguments
 from tests.heads.data import classification, regression, seeded
+from tests.plan_samples import PLAN_CASES, assert_one_plan_serves_all_points, operator_for
 from torchstable._kernels.intervals import cuda as intervals
 from torchstable._kernels.labels import cuda as labels
 from torchstable._kernels.labels import reference
-from torchstable._kernels.labels.cuda import calls
+from torchstable._kernels.labels.cuda import variants
 from torchstable._kernels.probe import toolchain, trust
+from torchstable._kernels.probe.launch import Launch
 
 pytest.importorskip("triton", "3.4")
 launch = pytest.importorskip("torchstable._kernels.labels.cuda.launch")
@@ -73,7 +75,7 @@ def test_the_probe_catches_a_faulty_kernel(fault, device, monkeypatch):
 )
 def test_the_reference_serves_calls_beyond_the_limits(case, device):
     head, arguments = head_for(case), arguments_on(device, case)
-    expected = getattr(head.family.reference, head.operator)(*arguments)
+    expected = head.operator.reference(*arguments)
     torch.testing.assert_close(head(*arguments), expected)
     assert (trust._passed, trust._failures) == ({}, {})
 
@@ -135,7 +137,7 @@ def misses(head, make, device, seeds):
 
 @pytest.mark.parametrize(("score", "count", "classes"), [("aps", 1, 150), ("lac", 3, 6)])
 def test_tied_labels_stay_covered(score, count, classes, device, resize):
-    resize(calls, "block_of", lambda _, length, *__: (32, 1, length))
+    resize(variants, "block_of", lambda _, length, *__: (32, 1, length))
     head = ts.ConformalClassifier(0.1, score=score, randomized=False)
     assert misses(head, lambda n, seed: classification(n, count, classes, seed), device, 3) == 0
 
@@ -149,7 +151,7 @@ def test_classes_that_only_rounding_can_order_stay_covered(device):
 
 
 def test_control_with_no_margin_tied_labels_are_lost(device, resize, monkeypatch):
-    resize(calls, "block_of", lambda _, length, *__: (32, 1, length))
+    resize(variants, "block_of", lambda _, length, *__: (32, 1, length))
     monkeypatch.setattr(reference, "MARGIN", 0.0)
     head = ts.ConformalClassifier(0.1, score="aps", randomized=False)
     assert misses(head, lambda n, seed: classification(n, 1, 150, seed), device, 3) > 0
@@ -161,3 +163,27 @@ def test_tied_intervals_stay_covered(device):
         return outputs + 290.0 * (seed % 2), targets.double() + 290.0 * (seed % 2) + 1e-9
 
     assert misses(ts.ConformalRegressor(0.1, score="cqr"), make, device, 4) == 0
+
+
+@pytest.mark.parametrize("case", PLAN_CASES[1::3], ids=str)
+def test_one_plan_serves_all_points(case, device):
+    with ts.use_backend("cuda"):
+        assert_one_plan_serves_all_points(case, device)
+    assert len(trust._passed[device]) > 1  # The points with gaps between them take another variant.
+
+
+@pytest.mark.parametrize("case", [PLAN_CASES[0], PLAN_CASES[3]], ids=str)
+def test_a_plan_makes_few_python_calls_before_its_launch(case, device, monkeypatch):
+    operator, arguments = operator_for(case), arguments_on(device, case)
+    with ts.use_backend("cuda"):
+        plan = operator.plan(*arguments)
+    outputs, *others = arguments[: len(operator.tensor_names)]
+    fewer, events = [part[:7] for part in outputs], []
+    monkeypatch.setattr(Launch, "run", lambda _: events.append("launch"))
+    sys.setprofile(lambda frame, event, _: events.append(event))
+    try:
+        plan(fewer, *others)
+    finally:
+        sys.setprofile(None)
+    assert events.count("launch") == 1
+    assert events.count("call") <= 15

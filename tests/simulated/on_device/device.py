@@ -63,7 +63,7 @@ def _run(function, args, kwargs):
     if function.namespace == "torchstable":
         assert all(isinstance(each, OnDevice) for each in tensors), f"mixed devices in {function}"
         with Device():
-            return _OPERATORS[packet.__name__]._run(_OPERATORS[packet.__name__]._bundled(args))
+            return _OPERATORS[packet.__name__].run_flat(*args)
     if function._can_decompose():
         with Device():
             return function.decompose(*args, **kwargs)

@@ -62,8 +62,14 @@ def active_backend(sizes: TensorLike) -> str:
         ValueError: If `sizes` has the wrong shape, or if `use_backend` has forced an
             implementation that cannot serve it.
     """
-    module = implementation("torchstable._kernels.selection", check_sizes(sizes))
-    return module.__name__.rpartition(".")[2]
+    rows = check_sizes(sizes)
+    kernels = kernels_for("torchstable._kernels.selection", rows)
+    if kernels is None:
+        return "reference"
+    name = kernels.__name__.rpartition(".")[2]
+    if name == "cuda" and _forced.get() == "auto" and not kernels.passes_a_probe(rows):
+        return "reference"
+    return name
 
 
 @contextlib.contextmanager
@@ -73,27 +79,25 @@ def sparing_the_compiler(is_brief: bool) -> Iterator[None]:
         yield
 
 
-def implementation(family: str, rows: Tensor) -> ModuleType:
-    """Return the module that runs a family's operators on `rows`. The reference fills any gap."""
+def kernels_for(family: str, rows: Tensor) -> ModuleType | None:
+    """Return the module whose kernels run a family's operators on `rows`, or None if none does."""
     forced = _forced.get()
-    if forced == "auto" and rows.is_cpu:
-        return _load(family, "cpu") or reference(family)
     name = rows.device.type if forced == "auto" else forced
-    if name not in ("cpu", "cuda") or (kernels := _load(family, name)) is None:
-        return reference(family)
+    if name not in ("cpu", "cuda") or (kernels := family_module(family, name)) is None:
+        return None
     if forced == "auto":
-        return kernels if kernels.is_trusted(rows) else reference(family)
-    elsewhere = None if rows.is_cpu else f"the input is on {rows.device}"
-    if obstacle := kernels.obstacle(rows) if name == "cuda" else elsewhere:
+        return kernels if rows.is_cpu or kernels.is_trusted(rows) else None
+    if name == "cuda":
+        obstacle = kernels.obstacle(rows)
+    else:
+        obstacle = None if rows.is_cpu else f"the input is on {rows.device}"
+    if obstacle:
         raise ValueError(f"the {forced!r} backend is forced, but {obstacle}: use 'auto'")
     return kernels
 
 
-def reference(family: str) -> ModuleType:
-    return importlib.import_module(f"{family}.reference")
-
-
 @functools.cache
-def _load(family: str, backend: str) -> ModuleType | None:
-    name = f"{family}.{backend}"
-    return importlib.import_module(name) if importlib.util.find_spec(name) else None
+def family_module(family: str, name: str) -> ModuleType | None:
+    """Import one of a family's modules, if it has one of that name."""
+    path = f"{family}.{name}"
+    return importlib.import_module(path) if importlib.util.find_spec(path) else None

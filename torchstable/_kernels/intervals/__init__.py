@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchstable._core.checks import check_choice
 from torchstable._core.devices import probability_dtype
 from torchstable._kernels.dispatch.registration import Operator
-from torchstable._kernels.intervals.contract import SCORES, Bounds
+from torchstable._kernels.intervals.contract import COLUMNS, Bounds
 from torchstable._kernels.rules.contract import Method, count_candidates
 
 
@@ -38,9 +39,8 @@ def interval_sizes(
     point_axes: int,
 ) -> Tensor:
     """Return the sizes [*points, K] that a selector sees."""
-    count = count_candidates(
-        [part.shape for part in outputs], point_axes, SCORES[bounds.score].columns
-    )
+    columns = COLUMNS[check_choice("score", bounds.score, COLUMNS)]
+    count = count_candidates([part.shape for part in outputs], point_axes, columns)
     shape = (*outputs[0].shape[:point_axes], count)
     return outputs[0].new_empty(shape, dtype=probability_dtype(*outputs))
 

@@ -25,6 +25,8 @@ from torch import Tensor
 
 from torchstable.scores import IntervalScore
 
+COLUMNS = {"absolute": 1, "scaled": 2, "cqr": 2}
+
 LEAST_SCALE = 1e-19  # A residual divided by this still fits in float32.
 LEAST_WEIGHT = 1e-30  # A model with less is left out, whatever it predicts.
 ROUNDING = 2

@@ -14,6 +14,15 @@ from torch import Tensor
 
 from torchstable._core.modes import is_intercepted
 from torchstable._core.trees import tree_map_only
+from torchstable._kernels.dispatch.plans import (
+    Plan,
+    Planner,
+    Plans,
+    first_tensor,
+    plan_with,
+    split_arguments,
+)
+from torchstable._kernels.dispatch.registration import Operator
 from torchstable._kernels.probe import toolchain
 
 
@@ -25,12 +34,15 @@ class Probe(NamedTuple):
             None if they are beyond the kernel's limits and so left to the reference.
         example: Maps a variant and a device to small, fixed arguments of that variant there.
         agrees: Judges `(result, reference, *arguments)`. All tensors are on the CPU, and
-            `reference` is the operator's function of that name.
+            `reference` is the operator's.
+        layout: Maps the operator's tensors to all that can change the variant between two calls of
+            one plan. It runs on every call, so it has to be quick.
     """
 
     variant: Callable[..., Hashable]
     example: Callable[[Any, torch.device], tuple[Any, ...]]
     agrees: Callable[..., bool]
+    layout: Callable[..., Hashable] = lambda *tensors: None
 
 
 _lock = threading.RLock()
@@ -42,7 +54,7 @@ _warned: set[str] = set()
 
 @dataclass
 class Family:
-    """The kernels of a `cuda` package, whose module `launch` has a function for each operator.
+    """The kernels of a `cuda` package, whose module `launch` implements each operator.
 
     `limit` says why they cannot take some rows, if they cannot.
     """
@@ -78,32 +90,55 @@ class Family:
     def launchers(self) -> ModuleType:
         return importlib.import_module(f"{self.package}.launch")
 
-    @cached_property
-    def reference(self) -> ModuleType:
-        return importlib.import_module("..reference", self.package)
 
+class Guarded(Planner):
+    """An operator's kernel, with the reference behind it for any variant that has not passed."""
 
-@dataclass
-class Guarded:
-    """An operator's launcher, with the reference behind it."""
+    def __init__(self, family: Family, operator: Operator, probe: Probe) -> None:
+        super().__init__(self.plan_guarded)
+        self.family = family
+        self.operator = operator
+        self.probe = probe
 
-    family: Family
-    operator: str
-    probe: Probe
+    def plan_guarded(self, *arguments: Any) -> Plan:
+        """Return a plan that gives each layout to the kernel once its variant has passed."""
+        tensors, settings = split_arguments(arguments)
+        device = first_tensor(arguments).device
+        reference = self.operator.plan_reference(*arguments)
+        layout_of = self.probe.layout
+        by_layout = Plans()
 
-    def __call__(self, *arguments: Any) -> Any:
-        module = self.family.launchers if self.passes(*arguments) else self.family.reference
-        return getattr(module, self.operator)(*arguments)
+        def choose(*tensors: Any) -> Plan:
+            arguments = (*tensors, *settings)
+            if self.probe.variant(*arguments) is None:
+                return by_layout.add(layout_of(*tensors), reference)
+            if not self.passes(*arguments):
+                return reference  # This is not kept, since a probe may be possible next time.
+            return by_layout.add(
+                layout_of(*tensors), plan_with(self._kernel(), arguments) or reference
+            )
+
+        def run(*tensors: Any) -> Any:
+            if device in _failures:
+                return reference(*tensors)
+            plan = by_layout.get(layout_of(*tensors)) or choose(*tensors)
+            return plan(*tensors)
+
+        choose(*tensors)
+        return run
+
+    def _kernel(self) -> Callable[..., Any]:
+        return getattr(self.family.launchers, self.operator.name)
 
     def passes(self, *arguments: Any) -> bool:
         """Whether the variant for these arguments is sound. Its first use runs the probe."""
-        first = arguments[0]
-        device = (first if isinstance(first, Tensor) else first[0]).device
-        key = self.operator, self.probe.variant(*arguments)
-        if key[1] is not None and _is_untried(device, key) and can_probe(device):
+        device = first_tensor(arguments).device
+        variant = self.probe.variant(*arguments)
+        key = self.operator.name, variant
+        if variant is not None and _is_untried(device, key) and can_probe(device):
             with _lock:
                 if _is_untried(device, key):
-                    self._try(key[1], device)
+                    self._try(variant, device)
         return device not in _failures and key in _passed.get(device, ())
 
     def _try(self, variant: Hashable, device: torch.device) -> None:
@@ -113,10 +148,11 @@ class Guarded:
             raise  # This says nothing about the kernel, so the next call tries again.
         except Exception as error:
             fault = f"raised {type(error).__name__}: {error}"
+        name = self.operator.name
         if fault is None:
-            _passed.setdefault(device, set()).add((self.operator, variant))
+            _passed.setdefault(device, set()).add((name, variant))
         else:
-            _failures[device] = f"the kernel for {self.operator} on {device} {fault}, at {variant}"
+            _failures[device] = f"the kernel for {name} on {device} {fault}, at {variant}"
             _warn_once(_failures[device])
 
     def _fault(self, variant: Hashable, device: torch.device) -> str | None:
@@ -125,10 +161,9 @@ class Guarded:
             arguments = self.probe.example(variant, device)
             if self.probe.variant(*arguments) != variant:
                 return "has no probe"
-            result = getattr(self.family.launchers, self.operator)(*arguments)
+            result = self._kernel()(*arguments)
             result, arguments = tree_map_only(Tensor, Tensor.cpu, (result, arguments))
-            reference = getattr(self.family.reference, self.operator)
-            is_sound = self.probe.agrees(result, reference, *arguments)
+            is_sound = self.probe.agrees(result, self.operator.reference, *arguments)
         return None if is_sound else "disagreed with the reference"
 
 

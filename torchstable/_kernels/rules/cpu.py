@@ -1,30 +1,16 @@
-"""What the CPU kernels of both heads share: their checks, thresholds, gates and choices."""
+"""What the CPU kernels of both heads share: their arguments, thresholds, gates and choices."""
 
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import torch
-
-from torchstable._core.checks import check_choice
-from torchstable._kernels.rules.contract import (
-    ADAMINSE,
-    BLEND,
-    CHOICES,
-    GIVEN,
-    MINSE,
-    POOLS,
-    SINGLE,
-    SMALLEST,
-    Method,
-    count_candidates,
-)
+from torchstable._kernels.rules.checks import SELECTIONS, Call
+from torchstable._kernels.rules.contract import ADAMINSE, GIVEN, MINSE, POOLS
 from torchstable._kernels.selection.contract import MOST_PAIRWISE
 from torchstable._kernels.selection.cpu.pairwise import Pairwise
 from torchstable._kernels.vector.control import loop, unrolled, while_true
-from torchstable._kernels.vector.launch import Results
 from torchstable._kernels.vector.layouts import Slot
 from torchstable._kernels.vector.maths import LOG2_E, exp2
 from torchstable._kernels.vector.memory import Block, scratch
@@ -47,109 +33,86 @@ from torchstable._kernels.vector.values import (
 )
 
 
-class Call:
-    """The arguments of a head's operator, checked and made ready for a kernel."""
+# A planner fills these three tuples with `Slot`s, `Whole`s and floats. In the kernel, the same
+# fields hold `View`s and `Value`s.
+class Thresholds(NamedTuple):
+    """The thresholds. With groups, also each point's group, the ids and the number of rows."""
 
-    def __init__(self, outputs: list[Slot], width: int, point_axes: int) -> None:
-        shape, self._axes = outputs[0].shape, point_axes
-        self.points, self.count = (
-            shape[:point_axes],
-            count_candidates([x.shape for x in outputs], point_axes, width),
+    values: Any
+    groups: Any = None
+    ids: Any = None
+    rows: Any = None
+
+
+class Picking(NamedTuple):
+    """What `Picker` needs: the fields of the `Method`, the prior and the draws."""
+
+    method: str
+    candidate: Any
+    levels: tuple[Any, Any]
+    prior: Any
+    draws: Any
+
+
+class HeadArguments(NamedTuple):
+    """The run-time arguments of a head's kernel. `parameters` are a pool's."""
+
+    outputs: Any
+    thresholds: Thresholds
+    proxies: Thresholds | None
+    parameters: Any
+    noise: Any
+    labels: Any
+    picking: Picking
+
+
+def is_within_limits(call: Call) -> bool:
+    """Whether the kernels can draw among this many candidates."""
+    return call.method.method not in (MINSE, ADAMINSE) or call.count <= MOST_PAIRWISE
+
+
+def head_slots(call: Call) -> HeadArguments:
+    """Arrange the slots of a checked call as the kernels take them."""
+    inputs, method = call.inputs, call.method
+
+    def per_point(slot: Slot | None) -> Slot | None:
+        return None if slot is None else slot.per_point(len(call.points))
+
+    thresholds = Thresholds(inputs.thresholds)
+    if inputs.groups is not None:
+        thresholds = Thresholds(
+            inputs.thresholds.as_table(),
+            per_point(inputs.groups),
+            None if inputs.group_ids is None else inputs.group_ids.as_table(),
+            Whole(inputs.thresholds.shape[0]),
         )
-        wanted = (*self.points, self.count // len(outputs), width)
-        if (
-            point_axes not in (1, 2)
-            or not self.count
-            or any(_squeezed(x.shape, point_axes) != _squeezed(wanted, point_axes) for x in outputs)
-        ):
-            raise ValueError(
-                f"outputs must all have {point_axes} axes of points and then {width} values for "
-                f"each candidate, got shapes {[list(part.shape) for part in outputs]}"
-            )
-        self.outputs = [part.per_point(point_axes) for part in outputs]
-        is_wide = any(part.dtype == torch.float64 for part in outputs)
-        self.real = torch.float64 if is_wide else torch.float32
-
-    def each(self, name: str, values: Slot | None) -> Slot | None:
-        """Check that there is one value for each point."""
-        return values and _shaped(name, values, self.points).per_point(self._axes)
-
-    def table(
-        self, thresholds: Slot, groups: Slot | None, ids: Slot | None, *shape: int
-    ) -> tuple[Any, ...]:
-        """Return the arguments of `Table`, for thresholds of this shape in each group."""
-        if groups is None:
-            return _shaped("thresholds", thresholds, shape), None, None, None
-        count = (thresholds if ids is None else ids).shape[:1]
-        if not math.prod(count):
-            raise ValueError("thresholds must have a row for each group, got none")
-        rows = _shaped("thresholds", thresholds, (*count, *shape)).per_point()
-        ids = ids and _shaped("group_ids", ids, count).per_point()
-        return rows, self.each("groups", groups), ids, Whole(count[0])
-
-    def choice(self, method: Method, prior: Slot | None, draws: Slot | None) -> tuple[Any, ...]:
-        """Return the arguments of `Choice`."""
-        name, candidate, *levels, _ = method
-        check_choice("method", name, (*POOLS, *CHOICES))
-        if (draws is None) != (name in (*POOLS, SMALLEST)):
-            raise ValueError(
-                f"draws must be given just when the method needs them, unlike for {name!r}"
-            )
-        if name in (MINSE, ADAMINSE) and self.count > MOST_PAIRWISE:
-            raise ValueError(f"{name!r} takes at most {MOST_PAIRWISE} candidates: draw them first")
-        prior = prior and _shaped("prior", prior, (self.count,))
-        return name, Whole(candidate), tuple(map(float, levels)), prior, self.each("draws", draws)
-
-    def rule(
-        self, method: Method, parameters: Slot | None, pools: Mapping[str, int | None]
-    ) -> tuple[Slot | None, Slot | None, int]:
-        """Return a pool's parameters, the proxy thresholds and M.
-
-        `pools` holds the other pools that the kernel has, and how many parameters each takes.
-        """
-        if method.method in CHOICES:
-            return None, parameters and _shaped("parameters", parameters, (self.count,)), self.count
-        if method.method == SINGLE and self.count > 1:
-            raise ValueError(f"outputs must hold one candidate, got {self.count}")
-        pools = {SINGLE: None, BLEND: 2 * self.count + 1, **pools}
-        if (size := pools[check_choice("method", method.method, pools)]) is None:
-            return None, None, 1
-        return _shaped("parameters", parameters, (size,)), None, 1
-
-    def result(self, results: Results, dtype: torch.dtype, *shape: int) -> Slot:
-        return results.new((*self.points, *shape), dtype).per_point(self._axes)
-
-
-def _squeezed(shape: tuple[int, ...], point_axes: int) -> tuple[int, ...]:
-    return *shape[:point_axes], *(size for size in shape[point_axes:] if size != 1)
-
-
-def _shaped(name: str, values: Slot | None, shape: tuple[int, ...]) -> Slot:
-    if values is None or values.shape != shape:
-        raise ValueError(
-            f"{name} must have shape {list(shape)}, got {values and list(values.shape)}"
-        )
-    return values
+    has_proxies = inputs.parameters is not None and not call.is_pool
+    levels = float(method.first_level), float(method.second_level)
+    return HeadArguments(
+        outputs=list(map(per_point, inputs.outputs)),
+        thresholds=thresholds,
+        proxies=Thresholds(inputs.parameters) if has_proxies else None,
+        parameters=inputs.parameters if call.is_pool else None,
+        noise=per_point(inputs.noise),
+        labels=per_point(inputs.labels),
+        picking=Picking(
+            method.method, Whole(method.candidate), levels, inputs.prior, per_point(inputs.draws)
+        ),
+    )
 
 
 class Table:
     """The M thresholds of the points at hand, each passed through `convert` in float64."""
 
     def __init__(
-        self,
-        real: Type,
-        lanes: int,
-        convert: Callable[[Value], Value],
-        thresholds: View,
-        groups: View | None = None,
-        ids: View | None = None,
-        rows: Value | None = None,
+        self, real: Type, lanes: int, convert: Callable[[Value], Value], given: Thresholds
     ) -> None:
-        self._convert, self._thresholds, self._groups = convert, thresholds, groups
-        self._ids, self._rows = ids, rows
+        thresholds = given.values
+        self._convert = convert
+        self._thresholds, self._groups, self._ids, self._rows = given
         # The extra room lets a vector be read anywhere.
         self.block = scratch(real, thresholds.size + LANES, lanes)
-        if groups is None:
+        if given.groups is None:
             for k in loop(thresholds.size):
                 self.block[k] = convert(thresholds.at(k).to(F64))
 
@@ -208,24 +171,18 @@ class Gate:
             weights[k] *= unit
 
 
-class Choice:
-    """The candidate that a method arrives at."""
+class Picker:
+    """Finds the candidate that a method arrives at."""
 
-    def __init__(
-        self,
-        count: int,
-        lanes: int,
-        real: Type,
-        method: str,
-        candidate: Value,
-        levels: tuple[Value, Value],
-        prior: View | None,
-        draws: View | None,
-    ) -> None:
-        self._count, self._candidate, self._draws = count, candidate, draws
-        self.is_fixed, self.is_given = method in POOLS, method == GIVEN
-        if not (self.is_fixed or self.is_given):
+    def __init__(self, count: int, lanes: int, real: Type, picking: Picking) -> None:
+        method, self._candidate, levels, prior, self._draws = picking
+        self._count = count
+        self.is_fixed = method in POOLS
+        self.is_given = method == GIVEN
+        if method in SELECTIONS:
             self._selection = Pairwise(count, lanes, real, prior, method, levels)
+        elif not (self.is_fixed or self.is_given):
+            raise ValueError(f"the CPU kernels have no method called {method!r}")
 
     def index(self, points: Points, measure: Callable[[Block], None]) -> Value:
         """`measure` fills a block with the candidates' sizes, which must not be NaN."""

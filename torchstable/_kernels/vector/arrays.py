@@ -15,23 +15,22 @@ from torch import Tensor
 Array = np.ndarray[Any, Any]
 
 _CPU = torch.device("cpu")
-_MOST_IN_A_PATTERN, _HUGE_PAGE = 2**12, 2**21
+_HUGE_PAGE = 2**21
 _madvise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None
 _BFLOAT16 = np.dtype([("bits", np.uint16)])  # NumPy has no such type.
 _NAMES = "bool uint8 uint16 uint32 uint64 int8 int16 int32 int64 float16 float32 float64"
 _DTYPES = {getattr(torch, name): np.dtype(name) for name in _NAMES.split()}
 _DTYPES[torch.bfloat16] = _BFLOAT16
+_EMPTY = {dtype: torch.empty(0, dtype=dtype, device=_CPU) for dtype in _DTYPES}
 _Memory: Any = ctypes.c_char * (sys.maxsize // 2)  # Longer than any tensor.
 
 
 def allocator(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[], Tensor]:
     """Return the quickest way to make such a tensor, again and again."""
-    size = math.prod(shape) * dtype.itemsize
-    if size <= _MOST_IN_A_PATTERN:  # Torch reads one argument faster than three.
-        return functools.partial(torch.empty_like, torch.empty(shape, dtype=dtype, device=_CPU))
-    if _madvise is not None and size >= 2 * _HUGE_PAGE:
+    if _madvise is not None and math.prod(shape) * dtype.itemsize >= 2 * _HUGE_PAGE:
         return functools.partial(_on_huge_pages, shape, dtype)
-    return functools.partial(torch.empty, *shape, dtype=dtype, device=_CPU)
+    # Torch reads bare sizes faster than a tuple, or than a dtype and a device.
+    return functools.partial(_EMPTY[dtype].new_empty, *shape)
 
 
 def _on_huge_pages(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

@@ -6,12 +6,17 @@ from typing import NamedTuple
 import torch
 
 WIDEST_TILE = 4
+_RESULT = -1
 
 
 class Slot(NamedTuple):
-    """A tensor without its values, and its number among the pointers of a launch.
+    """A tensor without its values.
 
-    Its first `point_axes` axes count points. The rest hold each point's elements.
+    Attributes:
+        number: Its place among the operator's tensors that are present. A result has none.
+        point_axes: How many of its first axes count points. The rest hold each point's elements.
+        is_table: Whether its "points" are the rows of a table, which all calls of a plan share.
+        is_planar: Whether it is a result that has its last point axis after the elements.
     """
 
     number: int
@@ -19,18 +24,37 @@ class Slot(NamedTuple):
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     point_axes: int = 0
+    is_table: bool = False
+    is_planar: bool = False
+
+    @property
+    def device(self) -> str:
+        return "cpu"
+
+    @property
+    def is_result(self) -> bool:
+        return self.number == _RESULT
 
     def per_point(self, axes: int = 1) -> "Slot":
         return self._replace(point_axes=axes)
 
-    def swapped(self) -> "Slot":
-        """Swap the last two axes."""
-        shape, strides = ((*axes[:-2], axes[-1], axes[-2]) for axes in (self.shape, self.strides))
-        return self._replace(shape=shape, strides=strides)
+    def as_table(self) -> "Slot":
+        return self._replace(point_axes=1, is_table=True)
 
-    def is_flat(self) -> bool:
-        """Whether one stride leads through all its points."""
-        return self.point_axes < 2 or self.strides[0] == self.shape[1] * self.strides[1]
+
+def result_slot(
+    dtype: torch.dtype, points: tuple[int, ...], width: int | None = None, is_planar: bool = False
+) -> Slot:
+    """Describe a contiguous result with `width` elements for each point, or with no such axis.
+
+    Strides that depend on the number of points are set for each call. Here they only have to give
+    the right form, whatever that number is.
+    """
+    position, element = (1, 2) if is_planar else (width or 1, 1)
+    shape, strides = points, (0, position)[-len(points) :]
+    if width is not None:
+        shape, strides = (*shape, width), (*strides, element)
+    return Slot(_RESULT, dtype, shape, strides, len(points), is_planar=is_planar)
 
 
 class Form(NamedTuple):

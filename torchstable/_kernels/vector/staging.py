@@ -1,14 +1,14 @@
 """Split a kernel's arguments into a variant and words of memory, and compile each variant.
 
-A kernel is a C function of one array of 64-bit words: the count of blocks taken, the tensors'
-addresses, and then what `encode` gives. Any number of threads may call it at once.
+A kernel is a C function of one array of 64-bit words: what `encode` gives, then the schedule, and
+then the addresses of the inputs and of the results. The schedule is the number of blocks, of those
+in a chunk, and of positions. Any number of threads may call a kernel at once.
 """
 
 import array
 import dataclasses
 import functools
 import hashlib
-import math
 import struct
 import types
 from collections.abc import Callable, Iterator
@@ -24,6 +24,10 @@ from torchstable._kernels.vector.layouts import Form, Slot, describe
 from torchstable._kernels.vector.memory import STORAGE, Block, Pointer, leave
 from torchstable._kernels.vector.tiles import Points, View, Views
 from torchstable._kernels.vector.values import F64, I64, Code, Index, Value, Variable, minimum
+
+# A tensor has six words: the place of its address, four strides, and its form's number in a list.
+ADDRESS, EXAMPLE, POSITION, RUN, ELEMENT = range(5)
+_SCHEDULE_WORDS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,17 +49,21 @@ class _Variant(NamedTuple):
     arguments: Any
     lanes: int
     is_flat: bool
-    schedule: int  # The place of the number of blocks, of those in a chunk, and of positions.
+    schedule: int  # The place of the schedule.
 
 
 def encode(
-    arguments: Any, points: tuple[int, ...], lanes: int, start: int, chunk: int
-) -> tuple[_Variant, "array.array[int]", int]:
-    """Return the variant, its words from place `start` on, and the number of blocks."""
-    words, slots = array.array("q"), []
+    arguments: tuple[Any, ...], results: tuple[Slot, ...], inputs: int, lanes: int
+) -> tuple[_Variant, "array.array[int]", list[tuple[Slot, int]]]:
+    """Return the variant for flat points, the words before the schedule, and each slot's place.
+
+    The kernel takes the arguments and then the results. `inputs` counts the operator's tensors.
+    """
+    words = array.array("q", [0])  # The first word counts the blocks that threads have taken.
+    places: list[tuple[Slot, int]] = []
 
     def leaf(value: Any) -> Any:
-        place = start + len(words)
+        place = len(words)
         if isinstance(value, Whole):
             words.append(value.value)
             return _Word(place, int)
@@ -68,17 +76,17 @@ def encode(
         for slot in value if isinstance(value, list) else [value]:
             form, strides = describe(slot)
             forms.append(form)
-            slots.append(slot)
-            words.extend((slot.number, *strides, list(dict.fromkeys(forms)).index(form)))
+            places.append((slot, len(words)))
+            words.extend((0, *strides, list(dict.fromkeys(forms)).index(form)))
         return _Word(place, tuple(forms) if isinstance(value, list) else forms[0])
 
-    encoded = _map_leaves(leaf, arguments)
-    is_flat = all(slot.is_flat() for slot in slots)
-    examples, positions = (1, math.prod(points)) if is_flat else points
-    blocks = examples * -(-positions // lanes)
-    variant = _Variant(encoded, lanes, is_flat, start + len(words))
-    words.extend((blocks, chunk, positions))
-    return variant, words, blocks
+    encoded = _map_leaves(leaf, (*arguments, *results))
+    first_address = len(words) + _SCHEDULE_WORDS
+    result_numbers = iter(range(inputs, inputs + len(results)))
+    for slot, place in places:
+        number = next(result_numbers) if slot.is_result else slot.number
+        words[place + ADDRESS] = first_address + number
+    return _Variant(encoded, lanes, is_flat=True, schedule=len(words)), words, places
 
 
 def _map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
@@ -95,7 +103,8 @@ class Grid:
         self._words, self._variant, self.lanes = words, variant, variant.lanes
 
     def __iter__(self) -> Iterator[Points]:
-        blocks, chunk, positions = (self._words[self._variant.schedule + i] for i in range(3))
+        schedule = self._words.after(self._variant.schedule)
+        blocks, chunk, positions = (schedule[place] for place in range(_SCHEDULE_WORDS))
         lanes, first = self.lanes, Variable(blocks)
 
         def take_chunk() -> Value:
@@ -157,5 +166,6 @@ def _decode(words: Block, word: Any) -> Any:
         return words[word.place].view(I64 if word.kind is int else F64)
     if not isinstance(word.kind, Form):
         return Views(word.kind, words.after(word.place), words)
-    start = Pointer(words[words[word.place]], STORAGE[word.kind.dtype])
-    return View(word.kind, start, [words[word.place + 1 + axis] for axis in range(4)])
+    start = Pointer(words[words[word.place + ADDRESS]], STORAGE[word.kind.dtype])
+    strides = [words[word.place + axis] for axis in (EXAMPLE, POSITION, RUN, ELEMENT)]
+    return View(word.kind, start, strides)

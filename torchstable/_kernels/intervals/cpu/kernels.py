@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
 from torchstable._kernels.intervals.contract import LEAST_SCALE
 from torchstable._kernels.intervals.cpu import pools
-from torchstable._kernels.rules.cpu import Choice, Table
+from torchstable._kernels.rules.contract import SINGLE
+from torchstable._kernels.rules.cpu import HeadArguments, Picker, Table, Thresholds
 from torchstable._kernels.vector.control import loop, when
 from torchstable._kernels.vector.maths import largest
 from torchstable._kernels.vector.memory import STORAGE, Block, scratch
@@ -28,7 +29,7 @@ from torchstable._kernels.vector.values import (
 )
 
 
-class Settings(NamedTuple):
+class IntervalSettings(NamedTuple):
     candidates: int
     columns: int
     real: torch.dtype
@@ -39,10 +40,10 @@ class Settings(NamedTuple):
 Interval = tuple[Value, Value]
 
 
-class _Points:
+class _Candidates:
     """The outputs of the points at hand. A candidate is a list of its columns."""
 
-    def __init__(self, settings: Settings, views: Views) -> None:
+    def __init__(self, settings: IntervalSettings, views: Views) -> None:
         self.count, self._columns, real, self._score, self._ranks_half_lines = settings
         self.real, self._views = STORAGE[real], views
         self.outputs = scratch(self.real, self.count * self._columns, LANES)
@@ -50,8 +51,8 @@ class _Points:
     def load(self, points: Points) -> None:
         self._views.read(points, self.outputs)
 
-    def table(self, *arguments: Any) -> Table:
-        return Table(self.real, LANES, lambda threshold: threshold, *arguments)
+    def table(self, thresholds: Thresholds) -> Table:
+        return Table(self.real, LANES, lambda threshold: threshold, thresholds)
 
     def __getitem__(self, k: Index) -> list[Value]:
         return [self.outputs[k * self._columns + column] for column in range(self._columns)]
@@ -90,9 +91,13 @@ class _Points:
 def _interval(
     score: str, candidate: list[Value], threshold: Value, margin: Value | None = None
 ) -> Interval:
-    lower, upper, radius = candidate[0], candidate[-1], threshold
-    if score == "scaled":
-        upper, radius = lower, threshold * maximum(LEAST_SCALE, candidate[1])
+    if score in ("absolute", "cqr"):
+        lower, upper, radius = candidate[0], candidate[-1], threshold
+    elif score == "scaled":
+        lower = upper = candidate[0]
+        radius = threshold * maximum(LEAST_SCALE, candidate[1])
+    else:
+        raise ValueError(f"the CPU kernels have no score called {score!r}")
     lower, upper = lower - radius, upper + radius
     if margin is not None:
         lower, upper = lower - margin, upper + margin
@@ -101,25 +106,20 @@ def _interval(
 
 
 def head(
-    grid: Grid,
-    settings: Settings,
-    outputs: Views,
-    parameters: View | None,
-    table: Any,
-    proxies: View | None,
-    method: Any,
-    intervals: View,
-    indices: View,
+    grid: Grid, settings: IntervalSettings, given: HeadArguments, intervals: View, indices: View
 ) -> None:
-    block = _Points(settings, outputs)
-    choice, thresholds = Choice(block.count, LANES, block.real, *method), block.table(*table)
-    seen = thresholds if proxies is None else block.table(proxies)
-    kind = pools.BY_METHOD.get(method[0])
-    pool = kind and kind(block.outputs, block.count, settings.score, parameters)
+    block = _Candidates(settings, given.outputs)
+    picker = Picker(block.count, LANES, block.real, given.picking)
+    thresholds = block.table(given.thresholds)
+    seen = thresholds if given.proxies is None else block.table(given.proxies)
+    pool = None
+    if picker.is_fixed and given.picking.method != SINGLE:
+        kind = pools.BY_METHOD[given.picking.method]
+        pool = kind(block.outputs, block.count, settings.score, given.parameters)
     for points in grid:
         block.load(points)
         thresholds.look_up(points)
-        index = choice.index(
+        index = picker.index(
             points, functools.partial(block.measure, functools.partial(block.own, seen))
         )
         if pool:
@@ -133,9 +133,10 @@ def head(
         indices.put(points, index)
 
 
-def sizes(grid: Grid, settings: Settings, outputs: Views, table: Any, result: View) -> None:
-    block = _Points(settings, outputs)
-    thresholds, found = block.table(*table), scratch(block.real, block.count, LANES)
+def sizes(grid: Grid, settings: IntervalSettings, given: HeadArguments, result: View) -> None:
+    block = _Candidates(settings, given.outputs)
+    thresholds = block.table(given.thresholds)
+    found = scratch(block.real, block.count, LANES)
     for points in grid:
         block.load(points)
         thresholds.look_up(points)
@@ -150,15 +151,14 @@ def sizes(grid: Grid, settings: Settings, outputs: Views, table: Any, result: Vi
 
 def choose(
     grid: Grid,
-    settings: Settings,
-    outputs: Views,
-    method: Any,
+    settings: IntervalSettings,
+    given: HeadArguments,
     allow_empty: bool,
     intervals: View,
     indices: View,
 ) -> None:
-    block = _Points(settings, outputs)
-    choice = Choice(block.count, LANES, block.real, *method)
+    block = _Candidates(settings, given.outputs)
+    picker = Picker(block.count, LANES, block.real, given.picking)
 
     def describe(k: Index) -> tuple[Interval, Value, Value]:
         lower, upper = block[k]
@@ -168,6 +168,6 @@ def choose(
 
     for points in grid:
         block.load(points)
-        index = choice.index(points, functools.partial(block.measure, describe))
+        index = picker.index(points, functools.partial(block.measure, describe))
         intervals.put(points, *block.pick(index))
         indices.put(points, index)

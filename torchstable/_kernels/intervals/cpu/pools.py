@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchstable._kernels.intervals.contract import (
+    COLUMNS,
     HIDDEN,
     LAW_SIZE,
     LEAST_SCALE,
@@ -17,7 +18,6 @@ from torchstable._kernels.intervals.contract import (
     NETWORKS,
     REACH,
     ROUNDING,
-    SCORES,
 )
 from torchstable._kernels.rules.contract import BLEND, MEDIAN, NETWORK, SHAPED
 from torchstable._kernels.rules.cpu import Gate
@@ -42,14 +42,13 @@ from torchstable._kernels.vector.values import (
 Pooled = tuple[str, list[Value], Value | None]  # A score, its columns, and a margin for rounding.
 
 
-class Median:
+class _Pool:
+    """What all pools share: reading the candidates, and taking a median over them."""
+
     def __init__(self, outputs: Block, count: int, score: str, parameters: View | None) -> None:
         self._outputs, self._count, self._score = outputs, count, score
-        self._columns, self._ordered = SCORES[score].columns, scratch(outputs.dtype, count, LANES)
-
-    def __call__(self) -> Pooled:
-        columns = range(self._columns)
-        return self._score, [self._median(functools.partial(self._at, c)) for c in columns], None
+        self._columns = COLUMNS[score]
+        self._ordered = scratch(outputs.dtype, count, LANES)
 
     def _at(self, column: int, k: Index) -> Value:
         return self._outputs[k * self._columns + column]
@@ -74,7 +73,13 @@ class Median:
         return magnitude * (ROUNDING * float(limits(magnitude.dtype).eps))
 
 
-class Blend(Median):
+class Median(_Pool):
+    def __call__(self) -> Pooled:
+        columns = range(self._columns)
+        return self._score, [self._median(functools.partial(self._at, c)) for c in columns], None
+
+
+class Blend(_Pool):
     def __init__(self, outputs: Block, count: int, score: str, parameters: View) -> None:
         super().__init__(outputs, count, score, parameters)
         self._gate, self._spreads = Gate(parameters, count, outputs.dtype, LANES), self._ordered
@@ -149,7 +154,7 @@ class Shaped(Blend):
         return "scaled", [mean, scale], self._margin(magnitude)
 
 
-class Network(Median):
+class Network(_Pool):
     def __init__(self, outputs: Block, count: int, score: str, parameters: View) -> None:
         super().__init__(outputs, count, score, parameters)
         real = outputs.dtype

@@ -2,28 +2,38 @@
 
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchstable._kernels.intervals.cuda import calls, kernels
-from torchstable._kernels.probe.launch import Launch
-from torchstable._kernels.rules.cuda.arguments import plan, run
-
-
-def interval_head(*arguments: Any) -> tuple[Tensor, Tensor]:
-    return run(plan_head(calls.head(*arguments)))
+from torchstable._kernels import intervals
+from torchstable._kernels.dispatch.registration import Operator
+from torchstable._kernels.intervals import checks
+from torchstable._kernels.intervals.checks import IntervalCall
+from torchstable._kernels.intervals.cuda import kernels
+from torchstable._kernels.intervals.cuda.variants import variant_of
+from torchstable._kernels.probe.launch import LaunchPlanner
+from torchstable._kernels.rules.cuda.arguments import INDICES, HeadLauncher, Result
 
 
-def interval_sizes(*arguments: Any) -> Tensor:
-    call = calls.sizes(*arguments)
-    sizes = call.result(call.dtype, call.count)
-    return run(plan(kernels.sizes, (sizes,), call, call.variant(), call.dtype))
+@LaunchPlanner
+def interval_head(*arguments: Any) -> HeadLauncher:
+    call = checks.interval_head(*arguments)
+    chosen = Result(call.dtype, (2,))
+    return _launcher(intervals.interval_head, kernels.head, call, chosen, INDICES)
 
 
-def choose_interval(*arguments: Any) -> tuple[Tensor, Tensor]:
-    return run(plan_head(calls.choice(*arguments), kernels.choose))
+@LaunchPlanner
+def interval_sizes(*arguments: Any) -> HeadLauncher:
+    call = checks.interval_sizes(*arguments)
+    sizes = Result(call.dtype, (call.count,))
+    return _launcher(intervals.interval_sizes, kernels.sizes, call, sizes)
 
 
-def plan_head(call: calls.IntervalCall, kernel: Any = kernels.head) -> Launch:
-    results = call.result(call.dtype, 2), call.result(torch.int64)
-    return plan(kernel, results, call, call.variant(), call.dtype)
+@LaunchPlanner
+def choose_interval(*arguments: Any) -> HeadLauncher:
+    call = checks.choose_interval(*arguments)
+    chosen = Result(call.dtype, (2,))
+    return _launcher(intervals.choose_interval, kernels.choose, call, chosen, INDICES)
+
+
+def _launcher(
+    operator: Operator, kernel: Any, call: IntervalCall, *results: Result
+) -> HeadLauncher:
+    return HeadLauncher(operator, kernel, call, variant_of(call), results, call.dtype)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchstable._kernels.intervals import checks
 from torchstable._kernels.intervals.contract import Bounds, network_size
-from torchstable._kernels.intervals.cuda import calls
-from torchstable._kernels.intervals.cuda.calls import IntervalVariant
+from torchstable._kernels.intervals.cuda.variants import IntervalVariant, variant_of
+from torchstable._kernels.rules.checks import Inputs
 from torchstable._kernels.rules.contract import NETWORK, SHAPED
-from torchstable._kernels.rules.cuda.call import Inputs
 from torchstable._kernels.rules.cuda.probe import DISTINCT, inputs_of, method_of, probe_of
 
 
@@ -28,13 +28,25 @@ def _inputs(variant: IntervalVariant, device: torch.device) -> Inputs:
 
 
 def _head(variant: IntervalVariant, device: torch.device) -> tuple[Any, ...]:
-    inputs, bounds = _inputs(variant, device), Bounds(variant.score, variant.ranks_half_lines)
-    return *inputs[:6], inputs.draws, method_of(variant), bounds, variant.point_axes
+    inputs = _inputs(variant, device)
+    return (
+        inputs.outputs,
+        inputs.thresholds,
+        inputs.groups,
+        inputs.group_ids,
+        inputs.parameters,
+        inputs.prior,
+        inputs.draws,
+        method_of(variant),
+        Bounds(variant.score, variant.ranks_half_lines),
+        variant.point_axes,
+    )
 
 
 def _sizes(variant: IntervalVariant, device: torch.device) -> tuple[Any, ...]:
-    bounds = Bounds(variant.score, variant.ranks_half_lines)
-    return *_inputs(variant, device)[:4], bounds, variant.point_axes
+    inputs = _inputs(variant, device)
+    tensors = inputs.outputs, inputs.thresholds, inputs.groups, inputs.group_ids
+    return *tensors, Bounds(variant.score, variant.ranks_half_lines), variant.point_axes
 
 
 def _choice(variant: IntervalVariant, device: torch.device) -> tuple[Any, ...]:
@@ -42,5 +54,6 @@ def _choice(variant: IntervalVariant, device: torch.device) -> tuple[Any, ...]:
     return *inputs.outputs, inputs.prior, inputs.draws, method_of(variant), variant.allow_empty
 
 
-HEAD, SIZES = probe_of(calls.head, _head), probe_of(calls.sizes, _sizes)
-CHOICE = probe_of(calls.choice, _choice)
+HEAD = probe_of(checks.interval_head, variant_of, _head)
+SIZES = probe_of(checks.interval_sizes, variant_of, _sizes)
+CHOICE = probe_of(checks.choose_interval, variant_of, _choice)

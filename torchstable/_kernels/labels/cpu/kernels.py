@@ -10,12 +10,12 @@ from torchstable._kernels.labels.contract import NEGLIGIBLE, Scoring
 from torchstable._kernels.labels.cpu.scores import Scores
 from torchstable._kernels.labels.cpu.softmax import Row, Softmax
 from torchstable._kernels.rules.contract import MARGIN
-from torchstable._kernels.rules.cpu import Choice, Table
+from torchstable._kernels.rules.cpu import HeadArguments, Picker, Table, Thresholds
 from torchstable._kernels.vector.control import loop
 from torchstable._kernels.vector.memory import STORAGE, Block, scratch
 from torchstable._kernels.vector.staging import Grid
 from torchstable._kernels.vector.sweeps import Sweep
-from torchstable._kernels.vector.tiles import LANES, Points, View, Views
+from torchstable._kernels.vector.tiles import LANES, Points, View
 from torchstable._kernels.vector.values import (
     F32,
     I8,
@@ -29,13 +29,14 @@ from torchstable._kernels.vector.values import (
 )
 
 
-class Settings(NamedTuple):
+class LabelSettings(NamedTuple):
     candidates: int
     classes: int
     real: torch.dtype
     scoring: Scoring
     exponent: int  # The inverse of a blend's power.
     absolute_margin: Any
+    by_class: bool
 
     def cut(self, threshold: Value) -> Value:
         cut = 1 - threshold
@@ -58,23 +59,27 @@ class _ClassTable:
         return self._sweep.pick_row(self._cuts, index, self._count, self._spare)
 
 
-class _Points:
+class _Rows:
     """The rows and the noise of the points at hand."""
 
     def __init__(
-        self,
-        grid: Grid,
-        settings: Settings,
-        outputs: Views,
-        gate: View | None,
-        noise: View | None,
-        keeps_outputs: bool = False,
+        self, grid: Grid, settings: LabelSettings, given: HeadArguments, keeps_outputs: bool = False
     ) -> None:
-        self._settings, self._noise, self.real = settings, noise, STORAGE[settings.real]
-        self.sweep = sweep = Sweep(settings.classes, grid.lanes)
-        reading = settings.candidates, self.real, settings.scoring, settings.exponent
-        self.rows = Softmax(sweep, outputs, *reading, gate, keeps_outputs)
-        self.spare = sweep.rows(self.real)
+        self._settings = settings
+        self._noise = given.noise
+        self.real = STORAGE[settings.real]
+        self.sweep = Sweep(settings.classes, grid.lanes)
+        self.rows = Softmax(
+            self.sweep,
+            given.outputs,
+            settings.candidates,
+            self.real,
+            settings.scoring,
+            settings.exponent,
+            given.parameters,
+            keeps_outputs,
+        )
+        self.spare = self.sweep.rows(self.real)
 
     def load(self, points: Points, only: Value | None = None) -> None:
         self.rows.load(points, only)
@@ -83,13 +88,11 @@ class _Points:
     def scores(self, row: Row) -> Scores:
         return Scores(self.sweep, self._settings.scoring, row, self._uniform)
 
-    def table(self, by_class: bool, arguments: tuple[Any, ...]) -> Table | _ClassTable:
-        table = Table(self.real, self.sweep.points, self._settings.cut, *arguments)
-        return (
-            _ClassTable(self.sweep, table, arguments[0].size // self.sweep.length)
-            if by_class
-            else table
-        )
+    def table(self, thresholds: Thresholds, by_class: bool) -> Table | _ClassTable:
+        table = Table(self.real, self.sweep.points, self._settings.cut, thresholds)
+        if not by_class:
+            return table
+        return _ClassTable(self.sweep, table, thresholds.values.size // self.sweep.length)
 
     def measure(self, cuts: Table | _ClassTable, sizes: Block) -> None:
         for k in loop(self._settings.candidates):
@@ -97,26 +100,18 @@ class _Points:
 
 
 def head(
-    grid: Grid,
-    settings: Settings,
-    outputs: Views,
-    gate: View | None,
-    noise: View | None,
-    table: Any,
-    proxies: View | None,
-    method: Any,
-    sets: View,
-    indices: View,
+    grid: Grid, settings: LabelSettings, given: HeadArguments, sets: View, indices: View
 ) -> None:
-    block = _Points(grid, settings, outputs, gate, noise)
-    choice, cuts = Choice(settings.candidates, grid.lanes, F32, *method), block.table(*table)
-    seen = cuts if proxies is None else block.table(False, (proxies,))
+    block = _Rows(grid, settings, given)
+    picker = Picker(settings.candidates, grid.lanes, F32, given.picking)
+    cuts = block.table(given.thresholds, settings.by_class)
+    seen = cuts if given.proxies is None else block.table(given.proxies, by_class=False)
     marks = block.sweep.rows(I8)
     for points in grid:
-        block.load(points, choice.given(points) if choice.is_given else None)
+        block.load(points, picker.given(points) if picker.is_given else None)
         cuts.look_up(points)
-        index = choice.index(points, functools.partial(block.measure, seen))
-        if choice.is_fixed:
+        index = picker.index(points, functools.partial(block.measure, seen))
+        if picker.is_fixed:
             row, cut = block.rows.blend(), cuts[0]
         else:
             row, cut = block.rows.pick(index), cuts.pick(index)
@@ -124,11 +119,10 @@ def head(
         indices.put(points, index)
 
 
-def sizes(
-    grid: Grid, settings: Settings, outputs: Views, noise: View | None, table: Any, result: View
-) -> None:
-    block = _Points(grid, settings, outputs, None, noise)
-    cuts, found = block.table(*table), scratch(F32, settings.candidates, grid.lanes)
+def sizes(grid: Grid, settings: LabelSettings, given: HeadArguments, result: View) -> None:
+    block = _Rows(grid, settings, given)
+    cuts = block.table(given.thresholds, settings.by_class)
+    found = scratch(F32, settings.candidates, grid.lanes)
     for points in grid:
         block.load(points)
         cuts.look_up(points)
@@ -136,16 +130,8 @@ def sizes(
         result.write(points, found)
 
 
-def conformity(
-    grid: Grid,
-    settings: Settings,
-    outputs: Views,
-    gate: View | None,
-    noise: View | None,
-    labels: View,
-    result: View,
-) -> None:
-    block = _Points(grid, settings, outputs, gate, noise, keeps_outputs=True)
+def conformity(grid: Grid, settings: LabelSettings, given: HeadArguments, result: View) -> None:
+    block = _Rows(grid, settings, given, keeps_outputs=True)
     sweep, found = block.sweep, scratch(block.real, result.size, grid.lanes)
     differences = sweep.rows(I32)
 
@@ -171,8 +157,8 @@ def conformity(
 
     for points in grid:
         block.load(points)
-        label = clamp(labels.get(points, I32), 0, sweep.length - 1)
-        if gate is None:
+        label = clamp(given.labels.get(points, I32), 0, sweep.length - 1)
+        if given.parameters is None:
             for k in loop(settings.candidates):
                 found[k] = measure(block.rows[k], label, [k])
         else:

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
-from torchstable._kernels.rules.cpu import Choice
+from torchstable._kernels.rules.cpu import Picker, Picking
 from torchstable._kernels.vector.control import loop, unrolled
 from torchstable._kernels.vector.memory import Block, scratch
 from torchstable._kernels.vector.staging import Grid
@@ -15,15 +14,13 @@ _BYTES = 32
 
 
 def choose_mask(
-    grid: Grid, masks: View, method: Any, allow_empty: bool, sets: View, indices: View
+    grid: Grid, masks: View, picking: Picking, allow_empty: bool, sets: View, indices: View
 ) -> None:
     classes = sets.size
     count = masks.size // classes
-    choice, sizes, chosen = (
-        Choice(count, LANES, F32, *method),
-        scratch(F32, count, LANES),
-        scratch(I32, 1, LANES),
-    )
+    picker = Picker(count, LANES, F32, picking)
+    sizes = scratch(F32, count, LANES)
+    chosen = scratch(I32, 1, LANES)
     is_contiguous = masks.form.tile > 1 or classes == 1
 
     def pieces(points: Points, lane: Value, k: Value) -> Iterator[tuple[Index, Value]]:
@@ -48,7 +45,7 @@ def choose_mask(
                 for _, piece in pieces(points, lane, k):
                     size += (piece != 0).count()
                 sizes.by(1)[k * LANES + lane] = size
-        chosen[0] = choice.index(points, measure)
+        chosen[0] = picker.index(points, measure)
         indices.put(points, chosen[0])
         for lane in loop(points.live):
             for first, piece in pieces(points, lane, chosen.by(1)[lane].to(I64)):

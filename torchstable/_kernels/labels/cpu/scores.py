@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from torchstable._kernels.labels.contract import APS, LAC
+from torchstable._kernels.labels.contract import APS, LAC, SAPS
 from torchstable._kernels.labels.cpu.softmax import Row
 from torchstable._kernels.vector.control import loop, when, while_true
 from torchstable._kernels.vector.memory import Block
@@ -52,9 +52,11 @@ class Scores:
         elif scoring.kind == APS:
             penalty = maximum(rank + 1 - scoring.free_ranks, 0) * scoring.weight
             found = (after + (1 - noise) * weight) * unit - penalty + self._missing
-        else:
+        elif scoring.kind == SAPS:
             top = self._row.top * unit
             found = 1 - where(rank == 0, noise * top, top + (rank - 1 + noise) * scoring.weight)
+        else:
+            raise ValueError(f"the CPU kernels have no score of kind {scoring.kind}")
         return found if scoring.allow_empty else where(rank == 0, math.inf, found)
 
     def of_class(self, number: Value, weight: Value, is_before: Members) -> Value:

@@ -3,48 +3,56 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from torchstable._kernels import labels
+from torchstable._kernels.dispatch.registration import Operator
+from torchstable._kernels.labels import checks
+from torchstable._kernels.labels.checks import LabelCall
 from torchstable._kernels.labels.contract import Scoring
-from torchstable._kernels.labels.cuda import calls, kernels
+from torchstable._kernels.labels.cuda import kernels
 from torchstable._kernels.labels.cuda.softmax import Own
-from torchstable._kernels.probe.launch import Launch
-from torchstable._kernels.rules.contract import BLEND
-from torchstable._kernels.rules.cuda.arguments import plan, run, sealed, sealed_real
+from torchstable._kernels.labels.cuda.variants import variant_of
+from torchstable._kernels.probe.launch import LaunchPlanner
+from torchstable._kernels.rules.cuda.arguments import (
+    INDICES,
+    HeadLauncher,
+    Result,
+    sealed,
+    sealed_real,
+)
 
 
-def label_head(*arguments: Any) -> tuple[Tensor, Tensor]:
-    return run(plan_head(calls.head(*arguments)))
+@LaunchPlanner
+def label_head(*arguments: Any) -> HeadLauncher:
+    call = checks.label_head(*arguments)
+    sets = Result(torch.bool, (call.classes,), is_planar=call.classes_first)
+    return _launcher(labels.label_head, kernels.head, call, call.scoring.lenient(), sets, INDICES)
 
 
-def label_sizes(*arguments: Any) -> Tensor:
-    call = calls.sizes(*arguments)
-    sizes = call.result(torch.float32, call.count)
-    return run(_plan(kernels.sizes, (sizes,), call, call.scoring.lenient()))
+@LaunchPlanner
+def label_sizes(*arguments: Any) -> HeadLauncher:
+    call = checks.label_sizes(*arguments)
+    sizes = Result(torch.float32, (call.count,))
+    return _launcher(labels.label_sizes, kernels.sizes, call, call.scoring.lenient(), sizes)
 
 
-def label_conformity(*arguments: Any) -> Tensor:
-    call = calls.conformity(*arguments)
-    found = call.result(call.dtype, 1 if call.method.method == BLEND else call.count)
-    return run(_plan(kernels.conformity, (found,), call, call.scoring))
+@LaunchPlanner
+def label_conformity(*arguments: Any) -> HeadLauncher:
+    call = checks.label_conformity(*arguments)
+    found = Result(call.dtype, (call.left,))
+    return _launcher(labels.label_conformity, kernels.conformity, call, call.scoring, found)
 
 
-def choose_set(*arguments: Any) -> tuple[Tensor, Tensor]:
-    call = calls.choice(*arguments)
-    results = call.result(arguments[0].dtype, call.classes), call.result(torch.int64)
-    return run(_plan(kernels.choose, results, call, call.scoring))
+@LaunchPlanner
+def choose_set(*arguments: Any) -> HeadLauncher:
+    call = checks.choose_set(*arguments)
+    sets = Result(call.inputs.outputs[0].dtype, (call.classes,))
+    return _launcher(labels.choose_set, kernels.choose, call, call.scoring, sets, INDICES)
 
 
-def plan_head(call: calls.LabelCall) -> Launch:
-    sets = call.result(torch.bool, call.classes)
-    if call.classes_first:
-        sets = sets.view(*call.points[:-1], call.classes, call.points[-1])
-    return _plan(kernels.head, (sets, call.result(torch.int64)), call, call.scoring.lenient())
-
-
-def _plan(
-    kernel: Any, results: tuple[Tensor, ...], call: calls.LabelCall, scoring: Scoring
-) -> Launch:
+def _launcher(
+    operator: Operator, kernel: Any, call: LabelCall, scoring: Scoring, *results: Result
+) -> HeadLauncher:
     weight = sealed_real(scoring.weight, call.dtype)
     own = Own(sealed(call.classes), weight, sealed(scoring.free_ranks))
-    return plan(kernel, results, call, call.variant(), torch.float32, own)
+    return HeadLauncher(operator, kernel, call, variant_of(call), results, torch.float32, own)

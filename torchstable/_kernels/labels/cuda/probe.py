@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchstable._kernels.labels import checks
 from torchstable._kernels.labels.contract import Scoring
-from torchstable._kernels.labels.cuda import calls
-from torchstable._kernels.labels.cuda.calls import LabelVariant
-from torchstable._kernels.rules.cuda.call import Inputs
+from torchstable._kernels.labels.cuda.variants import SHORT, LabelVariant, variant_of
+from torchstable._kernels.rules.checks import Inputs
 from torchstable._kernels.rules.cuda.probe import DISTINCT, inputs_of, method_of, probe_of
 
 _LIKELY = 6
@@ -18,7 +18,7 @@ def _classes(variant: LabelVariant) -> int:
     """Leave some padding. A row that is not held must be longer than any that is."""
     if variant.is_held:
         return variant.chunk - (variant.chunk > 2)
-    return 4 * variant.chunk + calls.SHORT + 1
+    return 4 * variant.chunk + SHORT + 1
 
 
 def _logits(variant: LabelVariant) -> np.ndarray:
@@ -50,13 +50,27 @@ def _scoring(variant: LabelVariant) -> Scoring:
 
 
 def _head(variant: LabelVariant, device: torch.device) -> tuple[Any, ...]:
-    rule = *_inputs(variant, device)[:-1], method_of(variant, 1 / variant.exponent)
-    return *rule, _scoring(variant), variant.point_axes, variant.classes_first
+    inputs = _inputs(variant, device)
+    return (
+        inputs.outputs,
+        inputs.thresholds,
+        inputs.groups,
+        inputs.group_ids,
+        inputs.parameters,
+        inputs.prior,
+        inputs.noise,
+        inputs.draws,
+        method_of(variant, 1 / variant.exponent),
+        _scoring(variant),
+        variant.point_axes,
+        variant.classes_first,
+    )
 
 
 def _sizes(variant: LabelVariant, device: torch.device) -> tuple[Any, ...]:
     inputs = _inputs(variant, device)
-    return *inputs[:4], inputs.noise, _scoring(variant), variant.point_axes
+    tensors = inputs.outputs, inputs.thresholds, inputs.groups, inputs.group_ids, inputs.noise
+    return *tensors, _scoring(variant), variant.point_axes
 
 
 def _conformity(variant: LabelVariant, device: torch.device) -> tuple[Any, ...]:
@@ -73,5 +87,7 @@ def _choice(variant: LabelVariant, device: torch.device) -> tuple[Any, ...]:
     return *tensors, method_of(variant), variant.scoring.allow_empty
 
 
-HEAD, SIZES = probe_of(calls.head, _head), probe_of(calls.sizes, _sizes)
-CONFORMITY, CHOICE = probe_of(calls.conformity, _conformity), probe_of(calls.choice, _choice)
+HEAD = probe_of(checks.label_head, variant_of, _head)
+SIZES = probe_of(checks.label_sizes, variant_of, _sizes)
+CONFORMITY = probe_of(checks.label_conformity, variant_of, _conformity)
+CHOICE = probe_of(checks.choose_set, variant_of, _choice)

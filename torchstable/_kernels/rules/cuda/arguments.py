@@ -8,6 +8,7 @@ as odd integers of 64 bits.
 # mypy: disable-error-code="no-untyped-def"
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,13 +16,19 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchstable._kernels.probe.launch import Launch, bits_of
-from torchstable._kernels.rules.contract import ADAMINSE
-from torchstable._kernels.rules.cuda.call import Call, Inputs, Variant, triton_type
+from torchstable._kernels.dispatch.registration import Operator
+from torchstable._kernels.probe.launch import Launch, Launcher, bits_of
+from torchstable._kernels.rules.checks import Call, Inputs
+from torchstable._kernels.rules.contract import ADAMINSE, Method
+from torchstable._kernels.rules.cuda.variants import HeadVariant, inner_strides, triton_type
 from torchstable._kernels.selection.contract import largest_safe
 from torchstable._kernels.selection.cuda.tiles import from_bits
 
 _TAG = tl.constexpr(2**62)
+_SEAL = _TAG.value + 1
+
+# This makes a named tuple without the Python call that its own constructor is.
+_new_tuple: Any = tuple.__new__
 
 
 class View(NamedTuple):
@@ -43,50 +50,131 @@ class Arguments(NamedTuple):
     own: Any
 
 
-def plan(
-    kernel: Any,
-    results: tuple[Tensor, ...],
-    call: Call,
-    variant: Variant | None,
-    sizes: torch.dtype,
-    own: Any = None,
-) -> Launch:
-    """Launch `kernel(*results, arguments, variant)`, which selects among `sizes` of that dtype."""
-    if variant is None:
-        raise ValueError("the call is beyond the limits of the kernels")
-    inputs, points = call.inputs, math.prod(call.points)
-    outputs = tuple(_view(part, call.strides(part)) for part in inputs.outputs)
-    views = inputs._replace(outputs=()).map(
-        lambda x: _view(x, x.stride()[: x.ndim - variant.is_packed])
-    )
-    name, candidate, first, second, _ = call.method
-    scale, *others = (first / second, first, second) if name == ADAMINSE else (first, second, 0.0)
-    rows = 1 if inputs.groups is None else len(inputs.thresholds)
-    arguments = Arguments(
-        views._replace(outputs=outputs),
-        *(sealed(points), sealed(call.points[-1]), sealed(rows), sealed(candidate)),
-        tuple(sealed_real(x, sizes) for x in (min(scale, largest_safe(sizes)), *others)),
-        own,
-    )
-    # Bounds must round as the reference's do, and weights alike in every pass over a row.
-    options = {"num_warps": variant.warps, "enable_fp_fusion": False}
-    return Launch(kernel, -(-points // variant.points), (*results, arguments, variant), options)
+class Result(NamedTuple):
+    """A result with this `shape` for each point. If planar, its last point axis follows that."""
+
+    dtype: torch.dtype
+    shape: tuple[int, ...] = ()
+    is_planar: bool = False
 
 
-def run(launch: Launch) -> Any:
-    """Return the result, or the pair of them."""
-    launch.run()
-    results = launch.arguments[:-2]
-    return results if len(results) > 1 else results[0]
+INDICES = Result(torch.int64)
 
 
-def _view(tensor: Tensor, strides: tuple[int, ...]) -> View:
-    numbers = tuple(map(sealed, (tensor.data_ptr(), *strides)))
-    return View(tl.constexpr(triton_type(tensor.dtype)), numbers)
+class _Reading(NamedTuple):
+    """How to make a tensor's `View`: read its first `axes` strides, and append `other_strides`."""
+
+    dtype: Any
+    axes: int
+    other_strides: tuple[int, ...] = ()
+
+
+class HeadLauncher(Launcher):
+    """Launches `kernel(*results, arguments, variant)` on an operator's tensors.
+
+    Args:
+        operator: Its schema gives the order of the tensors.
+        kernel: The Triton function.
+        call: The checked arguments of one call of this variant.
+        variant: None, which raises, if the call is beyond the limits of the kernels.
+        results: What the kernel fills.
+        sizes: The dtype of the sizes that the kernel selects among.
+        own: Any arguments that only this family's kernels have.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        kernel: Any,
+        call: Call,
+        variant: HeadVariant | None,
+        results: Sequence[Result],
+        sizes: torch.dtype,
+        own: Any = None,
+    ) -> None:
+        if variant is None:
+            raise ValueError("the call is beyond the limits of the kernels")
+        self.result_count = len(results)
+        self._kernel = kernel
+        self._variant = variant
+        self._results = results
+        # Bounds must round as the reference's do, and weights alike in every pass over a row.
+        self._options = {"num_warps": variant.warps, "enable_fp_fusion": False}
+
+        inputs = call.inputs
+        rows = 1 if inputs.groups is None else len(inputs.thresholds)
+        levels = _sealed_levels(call.method, sizes)
+        self._settings = sealed(rows), sealed(call.method.candidate), levels, own
+        self._outputs = [
+            _Reading(
+                _constant_type(part),
+                variant.point_axes,
+                tuple(map(sealed, inner_strides(call, part))),
+            )
+            for part in inputs.outputs
+        ]
+        # For each other field of `Inputs`: the place of its tensor in a call, and how to read it.
+        names = ["parameters" if name == "gate" else name for name in operator.tensor_names]
+        self._places = [
+            None if tensor is None else names.index(name)
+            for name, tensor in zip(Inputs._fields[1:], inputs.besides_outputs(), strict=True)
+        ]
+        self._others = [
+            None
+            if tensor is None
+            else _Reading(_constant_type(tensor), tensor.ndim - variant.is_packed)
+            for tensor in inputs.besides_outputs()
+        ]
+
+    def launch(self, *tensors: Any) -> Launch:
+        variant = self._variant
+        outputs = tensors[0] if isinstance(tensors[0], list) else tensors[:1]
+        others = [None if place is None else tensors[place] for place in self._places]
+        inputs = _new_tuple(Inputs, (_views(outputs, self._outputs), *_views(others, self._others)))
+        points = outputs[0].shape[: variant.point_axes]
+        count = math.prod(points)
+        arguments = _new_tuple(
+            Arguments, (inputs, sealed(count), sealed(points[-1]), *self._settings)
+        )
+        results = []
+        for dtype, inner, is_planar in self._results:
+            shape = (*points[:-1], *inner, points[-1]) if is_planar else (*points, *inner)
+            results.append(outputs[0].new_empty(shape, dtype=dtype))
+        programs = -(-count // variant.points)
+        return Launch(self._kernel, programs, (*results, arguments, variant), self._options)
+
+
+def _views(tensors: Sequence[Any], readings: Sequence[_Reading | None]) -> tuple[View | None, ...]:
+    """`sealed` is written out here, since it would cost a Python call for each number."""
+    views: list[View | None] = []
+    for tensor, reading in zip(tensors, readings, strict=True):
+        if reading is None:
+            views.append(None)
+            continue
+        numbers = [2 * tensor.data_ptr() + _SEAL]
+        for stride in tensor.stride()[: reading.axes]:
+            numbers.append(2 * stride + _SEAL)
+        views.append(_new_tuple(View, (reading.dtype, (*numbers, *reading.other_strides))))
+    return tuple(views)
+
+
+def _constant_type(tensor: Tensor) -> Any:
+    return tl.constexpr(triton_type(tensor.dtype))
+
+
+def _sealed_levels(method: Method, dtype: torch.dtype) -> tuple[tuple[int, int], ...]:
+    """Return the scale, the level and the base_alpha that `draw` takes."""
+    if method.method == ADAMINSE:
+        level, base_alpha = method.first_level, method.second_level
+        scale = level / base_alpha
+    else:
+        scale, level, base_alpha = method.first_level, method.second_level, 0.0
+    scale = min(scale, largest_safe(dtype))
+    return tuple(sealed_real(value, dtype) for value in (scale, level, base_alpha))
 
 
 def sealed(whole: int) -> int:
-    return 2 * whole + 1 + _TAG.value
+    return 2 * whole + _SEAL
 
 
 def sealed_real(value: float, dtype: torch.dtype) -> tuple[int, int]:

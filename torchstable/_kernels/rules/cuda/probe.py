@@ -10,25 +10,31 @@ from torch import Tensor
 
 from torchstable._core.trees import tree_map_only
 from torchstable._kernels.probe.trust import Probe
+from torchstable._kernels.rules.checks import Inputs
 from torchstable._kernels.rules.contract import ADAMINSE, GIVEN, POOLS, Method
-from torchstable._kernels.rules.cuda.call import Inputs, Variant
+from torchstable._kernels.rules.cuda.variants import HeadVariant, layout_of
 
 DISTINCT = 16  # An example repeats this many points, so that few can lie near a boundary.
 _GROUPS = 4
 
 
-def probe_of(call: Callable[..., Any], example: Callable[..., tuple[Any, ...]]) -> Probe:
-    return Probe(lambda *arguments: call(*arguments).variant(), example, _agrees)
+def probe_of(
+    check: Callable[..., Any],
+    variant_of: Callable[[Any], HeadVariant | None],
+    example: Callable[..., tuple[Any, ...]],
+) -> Probe:
+    """Return the probe of the operator whose arguments `check` turns into a call."""
+    return Probe(lambda *arguments: variant_of(check(*arguments)), example, _agrees, layout_of)
 
 
-def method_of(variant: Variant, power: float = 1.0) -> Method:
+def method_of(variant: HeadVariant, power: float = 1.0) -> Method:
     """With whole sizes, these levels keep clear of the ties between AdaMinSE's optima."""
     levels = (0.43, 195 / 1024) if variant.method == ADAMINSE else (1.3, 0.07)
     return Method(variant.method, 3, *levels, power)
 
 
 def inputs_of(
-    variant: Variant,
+    variant: HeadVariant,
     device: torch.device,
     outputs: np.ndarray,
     is_contiguous: bool,
@@ -69,7 +75,9 @@ def inputs_of(
     parts = np.split(outputs[order], len(dtypes.outputs), -2)
     return Inputs(
         list(map(partial(tensor, is_contiguous), parts, dtypes.outputs)),
-        *map(partial(tensor, variant.is_packed), others[1:], dtypes[1:]),
+        *map(
+            partial(tensor, variant.is_packed), others.besides_outputs(), dtypes.besides_outputs()
+        ),
     )
 
 

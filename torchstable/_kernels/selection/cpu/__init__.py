@@ -1,18 +1,18 @@
-"""Launch the selection kernels."""
+"""Describe the job of each selection kernel."""
 
 import torch
 
 from torchstable._kernels.selection.contract import MOST_PAIRWISE
 from torchstable._kernels.selection.cpu.bisection import bisection
 from torchstable._kernels.selection.cpu.pairwise import pairwise
-from torchstable._kernels.vector.launch import Launcher, Plan, Results
-from torchstable._kernels.vector.layouts import Slot
+from torchstable._kernels.vector.launch import Job, vector_planner
+from torchstable._kernels.vector.layouts import Slot, result_slot
 from torchstable._kernels.vector.tiles import LANES
 
 
-def _plan(
-    results: Results, sizes: Slot, prior: Slot | None, noise: Slot | None, kind: str, *levels: float
-) -> Plan:
+def _job(
+    program: str, sizes: Slot, prior: Slot | None, noise: Slot | None, levels: tuple[float, float]
+) -> Job:
     rows, count = sizes.shape
     if prior is not None and prior.shape not in ((count,), sizes.shape):
         raise ValueError(
@@ -22,38 +22,36 @@ def _plan(
         raise ValueError(f"noise must have shape [{rows}], got {list(noise.shape)}")
     real = torch.float64 if sizes.dtype == torch.float64 else torch.float32
     key = real if sizes.dtype.is_floating_point or sizes.dtype.itemsize <= 2 else torch.int64
-    result = results.new(sizes.shape, real) if noise is None else results.new((rows,), torch.int64)
+    is_drawn = noise is not None
+    result = result_slot(torch.int64, (rows,)) if is_drawn else result_slot(real, (rows,), count)
     is_shared_prior = prior is None or len(prior.shape) == 1
     arguments = (
         sizes.per_point(),
         prior and prior.per_point(len(prior.shape) - 1),
         noise and noise.per_point(),
-        result.per_point(),
-        (key, is_shared_prior, kind, tuple(map(float, levels))),
+        (key, is_shared_prior, program, tuple(map(float, levels))),
     )
     kernel, lanes = (pairwise, 2 * LANES) if count <= MOST_PAIRWISE else (bisection, 1)
-    return Plan(kernel, arguments, (rows,), lanes, count)
+    return Job(kernel, arguments, (result,), lanes, cost=count)
 
 
-@Launcher
-def minse(results: Results, sizes: Slot, prior: Slot | None, *levels: float) -> Plan:
-    return _plan(results, sizes, prior, None, "minse", *levels)
+@vector_planner
+def minse(sizes: Slot, prior: Slot | None, scale: float, tau: float) -> Job:
+    return _job("minse", sizes, prior, None, (scale, tau))
 
 
-@Launcher
-def adaminse(results: Results, sizes: Slot, prior: Slot | None, *levels: float) -> Plan:
-    return _plan(results, sizes, prior, None, "adaminse", *levels)
+@vector_planner
+def adaminse(sizes: Slot, prior: Slot | None, alpha: float, base_alpha: float) -> Job:
+    return _job("adaminse", sizes, prior, None, (alpha, base_alpha))
 
 
-@Launcher
-def minse_sample(
-    results: Results, sizes: Slot, prior: Slot | None, noise: Slot, *levels: float
-) -> Plan:
-    return _plan(results, sizes, prior, noise, "minse", *levels)
+@vector_planner
+def minse_sample(sizes: Slot, prior: Slot | None, noise: Slot, scale: float, tau: float) -> Job:
+    return _job("minse", sizes, prior, noise, (scale, tau))
 
 
-@Launcher
+@vector_planner
 def adaminse_sample(
-    results: Results, sizes: Slot, prior: Slot | None, noise: Slot, *levels: float
-) -> Plan:
-    return _plan(results, sizes, prior, noise, "adaminse", *levels)
+    sizes: Slot, prior: Slot | None, noise: Slot, alpha: float, base_alpha: float
+) -> Job:
+    return _job("adaminse", sizes, prior, noise, (alpha, base_alpha))

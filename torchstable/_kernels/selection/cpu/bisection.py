@@ -116,7 +116,7 @@ def _flipped(bits: Value) -> Value:
 
 
 def bisection(
-    grid: Grid, sizes: View, prior: View | None, noise: View | None, result: View, program: Any
+    grid: Grid, sizes: View, prior: View | None, noise: View | None, program: Any, result: View
 ) -> None:
     key, is_shared_prior, kind, levels = program
     row = _Row(sizes.size, STORAGE[key])
@@ -136,8 +136,10 @@ def bisection(
         row.rank()
         if kind == "minse":
             scale, tau = (each.to(F64) for each in fixed_budget(levels, row.real))
-        else:
+        elif kind == "adaminse":
             scale, tau = best_budget(levels, row.turning(levels[1]))
+        else:
+            raise ValueError(f"the CPU kernels have no selection called {kind!r}")
         level = under_one(full(1, row.real) if noise is None else noise.get(points, row.real))
         last, last_key, mass = row.last_reached((level.to(F64) - tau) / scale)
         if noise is not None:

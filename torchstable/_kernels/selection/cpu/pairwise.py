@@ -97,7 +97,9 @@ class Pairwise:
             before[i] = mass
         if self._kind == "minse":
             return fixed_budget(self._levels, self.real)
-        return best_budget(self._levels, self._turning(least))
+        if self._kind == "adaminse":
+            return best_budget(self._levels, self._turning(least))
+        raise ValueError(f"the CPU kernels have no selection called {self._kind!r}")
 
     def _turning(self, least: Value) -> Value:
         leads, base_alpha = self._leads, self._levels[1].to(self.real)
@@ -116,7 +118,7 @@ class Pairwise:
 
 
 def pairwise(
-    grid: Grid, sizes: View, prior: View | None, noise: View | None, result: View, program: Any
+    grid: Grid, sizes: View, prior: View | None, noise: View | None, program: Any, result: View
 ) -> None:
     key, is_shared_prior, kind, levels = program
     selection = Pairwise(

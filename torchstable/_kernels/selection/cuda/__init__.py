@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchstable._kernels import selection
 from torchstable._kernels.probe.trust import (
     Family,
     Guarded,
@@ -14,15 +15,15 @@ from torchstable._kernels.selection.cuda.probe import probe_of
 MAX_COUNT = 128
 
 _family = Family(__name__, candidates_up_to(MAX_COUNT))
-obstacle = _family.obstacle
-minse = Guarded(_family, "minse", probe_of(is_adaptive=False))
-adaminse = Guarded(_family, "adaminse", probe_of(is_adaptive=True))
-minse_sample = Guarded(_family, "minse_sample", probe_of(is_adaptive=False))
-adaminse_sample = Guarded(_family, "adaminse_sample", probe_of(is_adaptive=True))
+obstacle, is_trusted = _family.obstacle, _family.is_trusted
+minse = Guarded(_family, selection.minse, probe_of(is_adaptive=False))
+adaminse = Guarded(_family, selection.adaminse, probe_of(is_adaptive=True))
+minse_sample = Guarded(_family, selection.minse_sample, probe_of(is_adaptive=False))
+adaminse_sample = Guarded(_family, selection.adaminse_sample, probe_of(is_adaptive=True))
 
 
-def is_trusted(rows: Tensor) -> bool:
-    """`active_backend` reports this, so an untried device has to pass a probe first."""
+def passes_a_probe(rows: Tensor) -> bool:
+    """Whether a kernel has passed on this device, or one does now. `active_backend` asks this."""
     return _family.is_trusted(rows) and (
         has_passed_any(rows.device)
         or (can_probe(rows.device) and minse.passes(rows, None, 1.0, 0.0))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstable._kernels.probe.trust import Probe
-from torchstable._kernels.selection.cuda.variants import Variant, block_of
+from torchstable._kernels.selection.cuda.variants import SelectionVariant, block_of, is_dense
 
 # MinSE's levels and AdaMinSE's. With small whole sizes and priors in 256ths, this base_alpha keeps
 # clear of the ties at which rounding could choose another optimum, and so fail a sound kernel.
@@ -26,7 +26,7 @@ def hard_rows(rows: int, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor
 
 
 def probe_of(is_adaptive: bool) -> Probe:
-    def example(variant: Variant, device: torch.device) -> tuple[Any, ...]:
+    def example(variant: SelectionVariant, device: torch.device) -> tuple[Any, ...]:
         rows = block_of(variant)[0] + 7  # A full block, and part of another.
         sizes, prior = hard_rows(rows, variant.candidates, variant.sizes)
         sizes, prior = sizes.to(device), prior[0] if variant.is_dense else prior
@@ -38,7 +38,7 @@ def probe_of(is_adaptive: bool) -> Probe:
             *_LEVELS[is_adaptive],
         )
 
-    return Probe(Variant.of, example, _agrees)
+    return Probe(SelectionVariant.of, example, _agrees, is_dense)
 
 
 def _agrees(

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstable._kernels.probe.launch import dtype_of
 
 
-class Variant(NamedTuple):
+class SelectionVariant(NamedTuple):
     """Everything on which an operator's compiled code depends."""
 
     candidates: int
@@ -18,23 +18,29 @@ class Variant(NamedTuple):
     is_dense: bool
 
     @classmethod
-    def of(cls, sizes: Tensor, prior: Tensor | None, noise: Any = None, *_: float) -> "Variant":
+    def of(
+        cls, sizes: Tensor, prior: Tensor | None, noise: Any = None, *_: float
+    ) -> "SelectionVariant":
         noise = noise if isinstance(noise, Tensor) else None
-        count = sizes.shape[-1]
-        is_dense = (
-            sizes.is_contiguous()
-            and sizes.data_ptr() % 16 == 0
-            and (prior is None or (prior.shape == (count,) and prior.is_contiguous()))
-            and (noise is None or (noise.shape == sizes.shape[:1] and noise.is_contiguous()))
-        )
-        return cls(count, sizes.dtype, dtype_of(prior), dtype_of(noise), is_dense)
+        dtypes = sizes.dtype, dtype_of(prior), dtype_of(noise)
+        return cls(sizes.shape[-1], *dtypes, is_dense(sizes, prior, noise))
+
+
+def is_dense(sizes: Tensor, prior: Tensor | None, noise: Tensor | None = None) -> bool:
+    """Whether the tensors are as the kernel's IS_DENSE promises."""
+    return (
+        sizes.is_contiguous()
+        and sizes.data_ptr() % 16 == 0
+        and (prior is None or (prior.shape == sizes.shape[-1:] and prior.is_contiguous()))
+        and (noise is None or (noise.shape == sizes.shape[:1] and noise.is_contiguous()))
+    )
 
 
 def width_of(count: int) -> int:
     return max(2, 1 << (count - 1).bit_length())
 
 
-def block_of(variant: Variant) -> tuple[int, int]:
+def block_of(variant: SelectionVariant) -> tuple[int, int]:
     """Return the points and the warps of a block.
 
     A thread holds as many points as its registers allow, which then share its fixed costs, or else

@@ -1,11 +1,12 @@
 """The two operators, each as one launch. Importing this module needs Triton."""
 
 import sys
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstable._kernels.probe.launch import Launch, bits_of
+from torchstable._kernels.probe.launch import Launch, Launcher, LaunchPlanner, bits_of
 from torchstable._kernels.selection.contract import largest_safe
 from torchstable._kernels.selection.cuda.variants import width_of
 from torchstable._kernels.smoothed.contract import (
@@ -23,59 +24,63 @@ TILE = 128
 OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
 
 
-def smoothed_forward(sizes: Tensor, prior: Tensor | None, *program: float) -> tuple[Tensor, Tensor]:
-    return _run(plan_forward(sizes, prior, Program(*program)))
-
-
-def smoothed_backward(
-    sizes: Tensor, prior: Tensor | None, solution: Tensor, grad: Tensor, *settings: float
-) -> tuple[Tensor, Tensor]:
-    return _run(plan_backward(sizes, prior, solution, grad, *settings))
-
-
-def _run(launch: Launch) -> tuple[Tensor, Tensor]:
-    launch.run()
-    return launch.arguments[0], launch.arguments[1]
-
-
 def halvings(program: Program, dtype: torch.dtype) -> int:
     return search_rounds(program.scale, search_width(dtype), 2) if program.is_searched else 0
 
 
-def plan_forward(sizes: Tensor, prior: Tensor | None, program: Program) -> Launch:
-    """Return the launch, whose first two arguments are the empty outputs."""
-    rows, count = sizes.shape
-    width, points = _tile(count)
-    program = program._replace(smoothing=max(program.smoothing, sys.float_info.min))
-    limits = largest_safe(sizes.dtype), level_tolerance(torch.float64, count)
-    arguments = (
-        *(sizes.new_empty((rows, count)), sizes.new_empty((rows, 3 * count + 1)), sizes, prior),
-        *(rows, *sizes.stride(), *_strides(prior, sizes), halvings(program, sizes.dtype)),
-        *bits_of(torch.float64, *program, *limits),
-        *(program.is_searched, count, width, points),
-    )
-    return Launch(solve, -(-rows // points), arguments, OPTIONS)
+class _ForwardLauncher(Launcher):
+    result_count = 2
+
+    def __init__(self, sizes: Tensor, program: Program) -> None:
+        count = sizes.shape[1]
+        width, self._points = _tile(count)
+        program = program._replace(smoothing=max(program.smoothing, sys.float_info.min))
+        limits = largest_safe(sizes.dtype), level_tolerance(torch.float64, count)
+        self._settings = halvings(program, sizes.dtype), *bits_of(torch.float64, *program, *limits)
+        self._constants = program.is_searched, count, width, self._points
+
+    def launch(self, *tensors: Any) -> Launch:
+        sizes, prior = tensors
+        rows, count = sizes.shape
+        results = sizes.new_empty((rows, count)), sizes.new_empty((rows, 3 * count + 1))
+        strides = *sizes.stride(), *_strides(prior, sizes)
+        arguments = *results, *tensors, rows, *strides, *self._settings, *self._constants
+        return Launch(solve, -(-rows // self._points), arguments, OPTIONS)
 
 
-def plan_backward(
+class _BackwardLauncher(Launcher):
+    result_count = 2
+
+    def __init__(self, count: int, price: float, smoothing: float) -> None:
+        width, self._points = _tile(count)
+        self._settings = bits_of(torch.float64, price, 1 / max(smoothing, sys.float_info.min))
+        self._constants = count, width, self._points
+
+    def launch(self, *tensors: Any) -> Launch:
+        sizes, prior, solution, grad = tensors
+        rows, count = sizes.shape
+        results = sizes.new_empty((rows, count)), sizes.new_empty((rows, count))
+        strides = *sizes.stride(), *_strides(prior, sizes), *solution.stride(), *grad.stride()
+        arguments = *results, *tensors, rows, *strides, *self._settings, *self._constants
+        return Launch(pull_back, -(-rows // self._points), arguments, OPTIONS)
+
+
+@LaunchPlanner
+def smoothed_forward(sizes: Tensor, prior: Tensor | None, *program: float) -> Launcher:
+    return _ForwardLauncher(sizes, Program(*program))
+
+
+@LaunchPlanner
+def smoothed_backward(
     sizes: Tensor,
     prior: Tensor | None,
     solution: Tensor,
     grad: Tensor,
     price: float,
     smoothing: float,
-) -> Launch:
+) -> Launcher:
     check_belonging(sizes, solution, grad)
-    rows, count = sizes.shape
-    width, points = _tile(count)
-    arguments = (
-        *(sizes.new_empty((rows, count)), sizes.new_empty((rows, count))),
-        *(sizes, prior, solution, grad, rows),
-        *(*sizes.stride(), *_strides(prior, sizes), *solution.stride(), *grad.stride()),
-        *bits_of(torch.float64, price, 1 / max(smoothing, sys.float_info.min)),
-        *(count, width, points),
-    )
-    return Launch(pull_back, -(-rows // points), arguments, OPTIONS)
+    return _BackwardLauncher(sizes.shape[1], price, smoothing)
 
 
 def _tile(count: int) -> tuple[int, int]:

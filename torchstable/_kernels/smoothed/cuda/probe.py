@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstable._kernels.probe.launch import dtype_of
 from torchstable._kernels.probe.trust import Probe
 from torchstable._kernels.selection.cuda.probe import hard_rows
-from torchstable._kernels.smoothed import reference
+from torchstable._kernels.smoothed import smoothed_backward, smoothed_forward
 from torchstable._kernels.smoothed.contract import FREE, Program, full_prior
 
 # At this price no sum of priors in 256ths leaves the objective flat in c, where rounding would
@@ -59,7 +59,7 @@ def _forward_example(variant: Forward, device: torch.device) -> tuple[Any, ...]:
 
 def _backward_example(variant: Backward, device: torch.device) -> tuple[Any, ...]:
     sizes, prior = _rows(variant, torch.device("cpu"))
-    solution = reference.smoothed_forward(sizes, prior, *_SEARCHED)[1]
+    solution = smoothed_forward.reference(sizes, prior, *_SEARCHED)[1]
     grad = torch.from_numpy(np.random.default_rng(1).uniform(-1, 1, sizes.shape))
     tensors = solution.to(device, variant.solution), grad.to(device, variant.grad)
     return *_rows(variant, device), *tensors, _SEARCHED.price, _SEARCHED.smoothing
@@ -71,7 +71,7 @@ def _solves(results: Results, solve: Callable[..., Results], *arguments: Any) ->
     (shares, solution), (wanted, oracle) = results, solve(*arguments)
     grad = torch.from_numpy(np.random.default_rng(1).uniform(-1, 1, sizes.shape))
     (in_sizes, in_prior), (wanted_in_sizes, wanted_in_prior) = (
-        reference.smoothed_backward(sizes, prior, each, grad, price, smoothing)
+        smoothed_backward.reference(sizes, prior, each, grad, price, smoothing)
         for each in (solution, oracle)
     )
     copy, _, _, scale = solution.split(sizes.shape[1], -1)

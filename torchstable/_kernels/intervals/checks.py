@@ -1,0 +1,73 @@
+"""Check the arguments of each interval operator, for every back end."""
+
+from torch import Tensor
+
+from torchstable._core.checks import check_choice
+from torchstable._kernels.intervals.contract import COLUMNS, Bounds, network_size, shaped_size
+from torchstable._kernels.rules.checks import (
+    EVERY_CANDIDATE,
+    HEAD_METHODS,
+    SELECTIONS,
+    Call,
+    Inputs,
+    Methods,
+    check_power,
+)
+from torchstable._kernels.rules.contract import MEDIAN, NETWORK, SHAPED, Method
+
+_METHODS: Methods = {**HEAD_METHODS, MEDIAN: None, SHAPED: shaped_size, NETWORK: network_size}
+
+
+class IntervalCall(Call):
+    """A `Call` whose candidates give intervals. Only finished intervals may `allow_empty`."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        method: Method,
+        bounds: Bounds,
+        point_axes: int = 1,
+        allow_empty: bool = False,
+        methods: Methods = _METHODS,
+    ) -> None:
+        columns = COLUMNS[check_choice("score", bounds.score, COLUMNS)]
+        check_power(method.power, (1.0,))
+        super().__init__(inputs, columns, point_axes, method, methods)
+        self.bounds = bounds
+        self.allow_empty = allow_empty
+
+
+def interval_head(
+    outputs: list[Tensor],
+    thresholds: Tensor,
+    groups: Tensor | None,
+    group_ids: Tensor | None,
+    parameters: Tensor | None,
+    prior: Tensor | None,
+    draws: Tensor | None,
+    method: Method,
+    bounds: Bounds,
+    point_axes: int,
+) -> IntervalCall:
+    inputs = Inputs(outputs, thresholds, groups, group_ids, parameters, prior, draws=draws)
+    return IntervalCall(inputs, method, bounds, point_axes)
+
+
+def interval_sizes(
+    outputs: list[Tensor],
+    thresholds: Tensor,
+    groups: Tensor | None,
+    group_ids: Tensor | None,
+    bounds: Bounds,
+    point_axes: int,
+) -> IntervalCall:
+    inputs = Inputs(outputs, thresholds, groups, group_ids)
+    return IntervalCall(inputs, EVERY_CANDIDATE, bounds, point_axes)
+
+
+def choose_interval(
+    intervals: Tensor, prior: Tensor | None, draws: Tensor | None, method: Method, allow_empty: bool
+) -> IntervalCall:
+    """Finished intervals have two columns, and so are read as bands of quantiles are."""
+    inputs = Inputs([intervals], prior=prior, draws=draws)
+    return IntervalCall(inputs, method, Bounds("cqr"), allow_empty=allow_empty, methods=SELECTIONS)
