@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import torch
 
 from tests.heads.data import seeded
-from torchstable._kernels.intervals import reference as intervals
+from torchstable._kernels import intervals, labels
 from torchstable._kernels.intervals.contract import Bounds, network_size
-from torchstable._kernels.labels import reference as labels
 from torchstable._kernels.labels.contract import APS, LAC, SAPS, Scoring
 from torchstable._kernels.rules.contract import POOLS, Method
 
@@ -29,6 +28,18 @@ METHODS = {
     "minse": Method("minse", 0, 1.3, 0.07),
     "adaminse": Method("adaminse", 0, 0.43, 195 / 1024),
 }
+
+
+class References:
+    """A family's references by their operators' names, as a module of kernels has its own."""
+
+    def __init__(self, family):
+        self._family = family
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._family, name).reference
 
 
 class Case(NamedTuple):
@@ -207,7 +218,7 @@ def head_arguments(case) -> dict[str, Any]:
 
 def _assert_same(kernels, oracle, name, arguments, device, **tolerances):
     moved = torch.utils._pytree.tree_map_only(torch.Tensor, lambda x: x.to(device), arguments)
-    found, expected = getattr(kernels, name)(*moved), getattr(oracle, name)(*arguments)
+    found, expected = getattr(kernels, name)(*moved), getattr(oracle, name).reference(*arguments)
     torch.testing.assert_close(found, expected, equal_nan=True, check_device=False, **tolerances)
     return expected
 

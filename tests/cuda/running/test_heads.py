@@ -9,9 +9,9 @@ from torch.utils._pytree import tree_map_only
 
 from tests import head_samples as samples
 from tests.head_samples import INTERVAL_CASES, LABEL_CASES, SCORES, Case, head_arguments
-from torchstable._kernels.intervals import reference as interval_reference
+from torchstable._kernels.intervals import interval_head
 from torchstable._kernels.intervals.contract import Bounds
-from torchstable._kernels.labels import reference
+from torchstable._kernels.labels import label_head, reference
 from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.labels.cuda import variants
 from torchstable._kernels.probe.launch import Launch
@@ -114,10 +114,10 @@ def test_offsets_past_32_bits(strides, device):
     outputs = outputs.as_strided((3, 3, 3), strides).copy_(torch.randn(3, 3, 3))
     rule = torch.full((3,), 0.7, device=device), *[None] * 5
     rest = None, Method("smallest"), Scoring(*SCORES["lac"], True, False), 1, False
-    expected = reference.label_head([outputs], *rule, *rest)
+    expected = label_head.reference([outputs], *rule, *rest)
     torch.testing.assert_close(labels.label_head([outputs], *rule, *rest), expected)
     arguments = [outputs[..., ::2]], *rule, Method("smallest"), Bounds("cqr"), 1
-    expected = interval_reference.interval_head(*arguments)
+    expected = interval_head.reference(*arguments)
     torch.testing.assert_close(intervals.interval_head(*arguments), expected)
 
 

@@ -13,7 +13,7 @@ from tests.heads.data import classification, regression, seeded
 from tests.plan_samples import PLAN_CASES, assert_one_plan_serves_all_points, operator_for
 from torchstable._kernels.intervals import cuda as intervals
 from torchstable._kernels.labels import cuda as labels
-from torchstable._kernels.labels import reference
+from torchstable._kernels.labels import label_head, reference
 from torchstable._kernels.labels.cuda import variants
 from torchstable._kernels.probe import toolchain, trust
 from torchstable._kernels.probe.launch import Launch
@@ -49,16 +49,16 @@ def test_variants_pass_their_probes(case, device):
 
 
 def _ties_to_the_higher_class(outputs, *rest):
-    sets, index = reference.label_head([part.flip(-1) for part in outputs], *rest)
+    sets, index = label_head.reference([part.flip(-1) for part in outputs], *rest)
     return sets.flip(-1), index
 
 
 def _nan_as_zero(outputs, *rest):
-    return reference.label_head([part.nan_to_num(0) for part in outputs], *rest)
+    return label_head.reference([part.nan_to_num(0) for part in outputs], *rest)
 
 
 def _without_groups(outputs, thresholds, groups, *rest):
-    return reference.label_head(outputs, thresholds, groups * 0, *rest)
+    return label_head.reference(outputs, thresholds, groups * 0, *rest)
 
 
 @pytest.mark.parametrize("fault", [_ties_to_the_higher_class, _nan_as_zero, _without_groups])
@@ -67,7 +67,7 @@ def test_the_probe_catches_a_faulty_kernel(fault, device, monkeypatch):
     arguments = arguments_on(device, Case("aps", "minse", 7, "groups"))
     with pytest.warns(RuntimeWarning, match="disagreed"):
         found = labels.label_head(*arguments)
-    torch.testing.assert_close(found, reference.label_head(*arguments))
+    torch.testing.assert_close(found, label_head.reference(*arguments))
 
 
 @pytest.mark.parametrize(

@@ -86,8 +86,12 @@ class Operator:
 
     def __call__(self, *arguments: Any) -> Any:
         # The dispatcher is half of a small call, so it is skipped where it has nothing to do.
-        if is_unobserved() and _are_plain(arguments[: self._tensor_count]):
-            return self._run(arguments)
+        if is_unobserved():
+            tensors = arguments[: self._tensor_count]
+            is_tracked = torch.is_grad_enabled() and _needs_gradient(tensors)
+            if not is_tracked and (key := self._key(arguments)):
+                plan = self.plans.get(key) or self.plans.add(key, self.plan(*arguments))
+                return plan(*tensors)
         if is_exporting_stock() or self._needs_reference(arguments):
             if is_eager():  # In a trace, the check would fix sizes that are meant to vary.
                 self._check(arguments)
@@ -117,9 +121,7 @@ class Operator:
 
     def run_flat(self, *flat: Any) -> Any:
         """Run the operator on the arguments as its schema lists them. The dispatcher calls this."""
-        return self._run(self._bundled(flat))
-
-    def _run(self, arguments: tuple[Any, ...]) -> Any:
+        arguments = self._bundled(flat)
         key = self._key(arguments)
         if key is None:
             plan = self.plan(*arguments)
@@ -213,14 +215,14 @@ def _is_bundle(kind: Any) -> bool:
     return hasattr(kind, "_fields")
 
 
-def _are_plain(tensors: Sequence[Any]) -> bool:
+def _needs_gradient(tensors: Sequence[Any]) -> bool:
     for each in tensors:
-        if type(each) is Tensor:
-            if each.requires_grad or each.is_neg():
-                return False
-        elif each is not None and not (type(each) is list and _are_plain(each)):
-            return False
-    return True
+        if type(each) is list:
+            if _needs_gradient(each):
+                return True
+        elif each is not None and each.requires_grad:
+            return True
+    return False
 
 
 def _is_transformed(arguments: tuple[Any, ...]) -> bool:

@@ -81,14 +81,14 @@ def inputs_of(
     )
 
 
-def _agrees(results: Any, reference: Callable[..., Any], outputs: Any, *rest: Any) -> bool:
+def _agrees(results: Any, reference: Callable[..., Any], outputs: Any, *others: Any) -> bool:
     """Rounding may decide a point that lies on a boundary, so it may match a nudged call too."""
     parts = outputs if isinstance(outputs, list) else [outputs]
     tolerance = 1e-11 if any(part.dtype == torch.float64 for part in parts) else 2e-5
     found = results if isinstance(results, tuple) else (results,)
     matches = [torch.zeros(each.shape, dtype=torch.bool) for each in found]
     for factor in (1.0, 1 - 1e-5, 1 + 1e-5):
-        nudged = tree_map_only(Tensor, lambda x: _times(x, factor), rest)  # noqa: B023
+        nudged = tree_map_only(Tensor, lambda x: _times(x, factor), others)  # noqa: B023
         wanted = reference(outputs, *nudged)
         wanted = wanted if isinstance(wanted, tuple) else (wanted,)
         for match, mine, theirs in zip(matches, found, wanted, strict=True):
