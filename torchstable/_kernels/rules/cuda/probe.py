@@ -99,4 +99,5 @@ def _agrees(results: Any, reference: Callable[..., Any], outputs: Any, *others: 
 
 
 def _times(values: Tensor, factor: float) -> Tensor:
+    values = values.contiguous()  # The reference's search would warn of strided group ids.
     return values.double() * factor if values.is_floating_point() and factor != 1 else values
