@@ -1,0 +1,92 @@
+"""A score of its own for each model."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from torchstable._core.sets import take_candidate
+from torchstable._scores.base import Operands, Score
+
+
+@dataclasses.dataclass(frozen=True)
+class MixedScore(Score):
+    """Gives each model's outputs to that model's score, and joins the results."""
+
+    parts: tuple[Score, ...]
+
+    def _has_no_formula(self, *_: object) -> NoReturn:
+        raise TypeError("a mixed score has no one formula: use its methods for whole batches")
+
+    prepare = sets = sizes = as_result = _has_no_formula  # type: ignore[assignment]
+
+    def of_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
+        scores = [
+            part.of_targets(outputs[:, k : k + 1, : part.columns()], targets, noise)
+            for k, part in enumerate(self.parts)
+        ]
+        return torch.cat(scores, 1)
+
+    def has_units(self) -> bool:
+        return self.parts[0].has_units()
+
+    def is_random(self) -> bool:
+        return any(part.is_random() for part in self.parts)
+
+    def columns(self) -> int | None:
+        return max(part.columns() or 0 for part in self.parts) or None
+
+    def classes(self, width: int) -> int:
+        return self.parts[0].classes(width)
+
+    def among(self, models: tuple[int, ...]) -> Score:
+        return one_or_mixed([self.parts[k] for k in models])
+
+    def for_pool(self) -> Score | None:
+        """Probabilities are pooled under the first score. Predictions of unlike kinds are not."""
+        return None if self.has_units() else self.parts[0]
+
+    def as_in_version1(self) -> Score:
+        return MixedScore(tuple(part.as_in_version1() for part in self.parts))
+
+    def candidate_sizes(self, operands: Operands, noise: Tensor | None) -> Tensor:
+        sizes = [part.candidate_sizes(own, noise) for part, own in self._split(operands)]
+        return torch.cat(sizes, -1)
+
+    def judged_sizes(self, operands: Operands, noise: Tensor | None, targets: Tensor) -> Tensor:
+        sizes = [part.judged_sizes(own, noise, targets) for part, own in self._split(operands)]
+        return torch.cat(sizes, 1)
+
+    def candidate_sets(self, operands: Operands, noise: Tensor | None) -> Tensor:
+        sets = [part.candidate_sets(own, noise) for part, own in self._split(operands)]
+        return torch.cat(sets, -2)
+
+    def chosen_sets(self, operands: Operands, noise: Tensor | None, index: Tensor | None) -> Tensor:
+        assert index is not None, "one model has one score"
+        sets = [part.chosen_sets(own, noise, None) for part, own in self._split(operands)]
+        chosen = take_candidate(torch.stack(sets, -2), index)
+        return chosen.mT.contiguous() if operands.classes_first else chosen
+
+    def _split(self, operands: Operands) -> list[tuple[Score, Operands]]:
+        """Pair each score with its own model's outputs and thresholds."""
+        axes = operands.point_axes
+        pairs = []
+        for k, part in enumerate(self.parts):
+            is_stacked = len(operands.outputs) == 1
+            outputs = operands.outputs[0].select(axes, k) if is_stacked else operands.outputs[k]
+            if outputs.ndim > axes:  # In a stack, a model with fewer columns is padded.
+                outputs = outputs[..., : part.columns()]
+            own = operands.replace(
+                outputs=[outputs],
+                thresholds=operands.thresholds.narrow(int(operands.groups is not None), k, 1),
+                width=part.columns() or operands.width,
+                classes_first=False,
+            )
+            pairs.append((part, own))
+        return pairs
+
+
+def one_or_mixed(scores: Sequence[Score]) -> Score:
+    return scores[0] if len(scores) == 1 else MixedScore(tuple(scores))
