@@ -1,0 +1,248 @@
+"""Pools: the rules that merge the models' outputs into those of one new candidate.
+
+To add one, subclass `LabelPool` or `IntervalPool`, write `combine` and either `fixed` or `fit`, and
+enter it in `table.RULES`. A pool never switches, so split conformal proves its coverage.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstable._core.chunks import in_chunks
+from torchstable._core.devices import probability_dtype
+from torchstable._kernels.intervals.contract import ROUNDING
+from torchstable._kernels.rules.contract import MARGIN, Method
+from torchstable._rules.base import AuxiliaryPoints, Draw, Rule, only_ballot
+from torchstable._rules.proofs import SplitConformal
+from torchstable._scores.base import Operands, Score
+from torchstable._scores.intervals import RegressionScore
+from torchstable._scores.labels import LabelScore
+
+LEARNED_BLEND = "learned blend"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pool(Rule):
+    """The base of the pools for both tasks."""
+
+    proof = SplitConformal()
+    # Whether "auto" keeps this pool's fit unless another rule is clearly better.
+    is_favourite: ClassVar[bool] = False
+
+    @classmethod
+    def fixed(cls, score: Any, models: tuple[int, ...], index: int) -> list[Self]:
+        """Return the pools of this kind that need no data, with the safest first."""
+        return []
+
+    @classmethod
+    def fit(cls, points: AuxiliaryPoints) -> "Fit | None":
+        """Fit a pool of this kind, if it learns and the points allow it."""
+        return None
+
+    @abstractmethod
+    def as_one_model(self, score: Any, outputs: Tensor) -> tuple[Score, Tensor]:
+        """Return the pool's outputs [N, 1, D] as if they were one model's, and their score."""
+
+    def score_of(self, all_models: Score) -> Score:
+        score = all_models.among(self.models).for_pool()
+        assert score is not None
+        return score
+
+    @classmethod
+    def of_method(cls, method: Method, parameters: Tensor | None) -> Self:
+        """Undo `method`, as far as the formula needs."""
+        return cls(method.method, (), method.candidate, parameters)
+
+
+class WeightedMean(NamedTuple):
+    """A blend on the auxiliary points, in a form that can be tried cheaply on some of its models.
+
+    Attributes:
+        weights: Each model's weight [K, N].
+        terms: What the blend averages, [K, m, N].
+        log_size: Maps a mean of the terms [m, N] to the log of the sets' mean size.
+        among: Maps some of the K to the same blend of only those.
+    """
+
+    weights: np.ndarray[Any, Any]
+    terms: np.ndarray[Any, Any]
+    log_size: Callable[[np.ndarray[Any, Any]], float]
+    among: Callable[[tuple[int, ...]], Pool]
+
+
+class Fit(ABC):
+    """A pool that was learned from the auxiliary points."""
+
+    pool: Pool
+
+    @abstractmethod
+    def without_folds(self) -> list[Pool]:
+        """Return the pool as fitted without each fold, by which "auto" judges it on that fold."""
+
+    def weighted_means(self) -> list[WeightedMean]:
+        """Return the blends by which `max_models` picks its models. Only a favourite is asked."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LabelPool(Pool):
+    """A pool of classifiers."""
+
+    @abstractmethod
+    def combine(self, score: LabelScore, outputs: Tensor) -> Tensor:
+        """Return probabilities [n, 1, C] for outputs [n, K, D], in their type.
+
+        `score.probabilities(outputs)` gives those of the models. A row with a NaN must stay NaN.
+        """
+
+    def rounding_error(self, dtype: torch.dtype) -> float:
+        """Return the share by which two back ends' probabilities may differ, beyond MARGIN."""
+        return 0.0
+
+    @classmethod
+    def serves(cls, score: Score) -> bool:
+        return not score.has_units()
+
+    def label_conformities(
+        self, score: LabelScore, outputs: Tensor, labels: Tensor, noise: Tensor | None
+    ) -> Tensor:
+        return score.plain_label_conformities(outputs, labels, noise, partial(self.combine, score))
+
+    def measure(
+        self, score: Score, outputs: Tensor, targets: Tensor, noise: Tensor | None, draw: Draw
+    ) -> tuple[Tensor, None]:
+        assert isinstance(score, LabelScore)
+        labels = targets.to(outputs.device)
+        pool = self.on(outputs.device)
+        found = pool.label_conformities(score, outputs, labels, score.own_noise(noise))
+        return score.of_conformities(found, self.rounding_error(found.dtype)), None
+
+    def sets(
+        self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw
+    ) -> tuple[Tensor, Tensor]:
+        assert isinstance(score, LabelScore)
+
+        def formula(outputs: Tensor, thresholds: Tensor, noise: Tensor | None) -> Tensor:
+            probabilities = self.combine(score, outputs.to(score.working_dtype(outputs)))
+            return score.sets(probabilities, thresholds, noise)[:, 0]
+
+        sets = score.as_result(operands.map(formula, noise), operands.classes_first)
+        return sets, operands.same_index(self.index)
+
+    def ballots(self, score: Score, operands: Operands) -> tuple[Tensor, Tensor]:
+        method = self.method()
+        kernel = None if method is None else score.kernel(method, operands.point_axes, False)
+        if kernel is None:
+            return only_ballot(self.sets(score, operands, None, None)[0].unsqueeze(-2))
+        return only_ballot(kernel.run(operands, self.parameters, None, None).unsqueeze(-2))
+
+    def as_one_model(self, score: LabelScore, outputs: Tensor) -> tuple[Score, Tensor]:
+        pool = self.on(outputs.device)
+
+        def formula(outputs: Tensor) -> Tensor:
+            return pool.combine(score, outputs.to(probability_dtype(outputs)))
+
+        return score.on_probabilities(), in_chunks(formula, outputs)
+
+
+class Pooled(NamedTuple):
+    """What a pool of regressors gives, and how far rounding can move it.
+
+    Attributes:
+        predictions: [n, 1, D].
+        magnitude: The size [n, 1] of the numbers that were added up to the centre. The interval is
+            wider by ROUNDING units in their last place.
+        sensitivity: [n, 1]. Another back end may move the centre by MARGIN times this.
+    """
+
+    predictions: Tensor
+    magnitude: Tensor | None = None
+    sensitivity: Tensor | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class IntervalPool(Pool):
+    """A pool of regressors."""
+
+    # The score of the pool's predictions, if it is not the models' own.
+    own_score: ClassVar[RegressionScore | None] = None
+
+    @abstractmethod
+    def combine(self, score: RegressionScore, outputs: Tensor) -> Pooled:
+        """Pool predictions [n, K, D] in float32 or float64, whose meaning `score` gives."""
+
+    @classmethod
+    def serves(cls, score: Score) -> bool:
+        return score.has_units()
+
+    def score_after(self, score: RegressionScore) -> RegressionScore:
+        return score if self.own_score is None else self.own_score
+
+    def measure(
+        self, score: Score, outputs: Tensor, targets: Tensor, noise: Tensor | None, draw: Draw
+    ) -> tuple[Tensor, None]:
+        assert isinstance(score, RegressionScore)
+        predictions, _, sensitivity = self.combine(score, score.prepare(outputs).cpu())
+        after = self.score_after(score)
+        scores = after.covering_scores(predictions, targets)
+        # Another back end may round both the centre and the radius differently.
+        may_move = 2 * scores.abs()
+        if sensitivity is not None:
+            may_move = after.of_distances(predictions, sensitivity) + may_move
+        return scores + (MARGIN * may_move).nan_to_num(0, 0), None
+
+    def sets(
+        self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw
+    ) -> tuple[Tensor, Tensor]:
+        intervals = self._intervals(score, operands)[..., 0, :]
+        return score.as_result(intervals, False), operands.same_index(self.index)
+
+    def ballots(self, score: Score, operands: Operands) -> tuple[Tensor, Tensor]:
+        return only_ballot(self._intervals(score, operands))
+
+    def _intervals(self, score: Score, operands: Operands) -> Tensor:
+        """Return the intervals [*points, 1, 2], crossed where they are empty."""
+        assert isinstance(score, RegressionScore)
+
+        def formula(outputs: Tensor, thresholds: Tensor) -> Tensor:
+            predictions, magnitude, _ = self.combine(score, score.prepare(outputs))
+            margin = None
+            if magnitude is not None:
+                margin = ROUNDING * torch.finfo(predictions.dtype).eps * magnitude.detach()
+            return self.score_after(score).sets(predictions, thresholds, None, margin)
+
+        return operands.map(formula)
+
+    def as_one_model(self, score: RegressionScore, outputs: Tensor) -> tuple[Score, Tensor]:
+        pooled = self.combine(score, score.prepare(outputs.cpu()))
+        return self.score_after(score), pooled.predictions
+
+
+def plain_gate(count: int, sharpness: float) -> Tensor:
+    """Return the gate of a blend that treats its models alike. See `split_gate`."""
+    values = [0.0] * count + [sharpness] + [1.0] * count
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def split_gate(gate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the parts of a *gate* [..., 2K + 1], which weighs the models of a blend.
+
+    Returns:
+        The biases [..., K], which are the logs of fixed weights. The sharpness [..., 1], which says
+        how much more a model counts where it is surer. The factors [..., K], which correct a model
+        that is too sure or too unsure of itself.
+    """
+    count = gate.shape[-1] // 2
+    return gate[..., :count], gate[..., count : count + 1], gate[..., count + 1 :]
+
+
+def gate_among(gate: Tensor, models: tuple[int, ...]) -> Tensor:
+    """Return the gate of only these models."""
+    biases, sharpness, factors = split_gate(gate)
+    return torch.cat([biases[list(models)], sharpness, factors[list(models)]])
