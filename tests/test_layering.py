@@ -10,7 +10,8 @@ LAYERS = [
     "_state",
     "_kernels",
     "_selectors",
-    "_sets _scoring",
+    "_sets _scores",
+    "_rules",
     "_calibration metrics plot adapters",
     "_heads layers online",
     "__init__",
@@ -25,5 +26,5 @@ def test_no_import_points_up():
         for path in package.rglob("*.py")
         for target in re.findall(r"from torchstable(?:\.| import )(\w+)", path.read_text())
     }
-    assert ("_heads", "_scoring") in imports
+    assert ("_heads", "_rules") in imports
     assert [pair for pair in imports if HEIGHT[pair[0]] < HEIGHT[pair[1]]] == []

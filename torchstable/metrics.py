@@ -133,7 +133,7 @@ def coverage(
         covered = (shares == 1).sum() if positions == "all" else shares.sum()
         return Coverage(_int_if_whole(float(covered)), len(shares))
 
-    return sum(_peers(process_group, sets).gather(count), Coverage())
+    return sum(_peers(process_group, sets).results_of(count), Coverage())
 
 
 def coverage_by_group(
@@ -170,7 +170,7 @@ def coverage_by_group(
         outcomes = Outcomes(sets, class_dim, targets, ignore_index)
         return outcomes.totals_by_key(outcomes.hits(), outcomes.read_keys("groups", groups))
 
-    return _merged(_peers(process_group, sets).gather(count))
+    return _merged(_peers(process_group, sets).results_of(count))
 
 
 def coverage_by_size(
@@ -216,7 +216,7 @@ def coverage_by_size(
         bins = torch.bucketize(outcomes.sizes().double(), upper_edges)
         return outcomes.totals_by_key(outcomes.hits(), upper_edges[bins])
 
-    return _merged(_peers(process_group, sets).gather(count))
+    return _merged(_peers(process_group, sets).results_of(count))
 
 
 def mean_size(
@@ -318,7 +318,7 @@ def selection_shares(
             raise ValueError(f"index must hold integers from 0 to {most}")
         return Counter(dict(zip(ids.tolist(), counts.tolist(), strict=True)))
 
-    counts: Counter[int] = sum(_peers(process_group, index).gather(count), Counter())
+    counts: Counter[int] = sum(_peers(process_group, index).results_of(count), Counter())
     total = counts.total() or math.nan
     has_pool = num_candidates in counts
     length = num_candidates + 1 if has_pool else num_candidates
@@ -328,7 +328,7 @@ def selection_shares(
 def _peers(group: ProcessGroup | None, sets: Any) -> Peers:
     """Return the ranks that measure together. They communicate on the device of the sets."""
     values = sets[0] if isinstance(sets, tuple) and sets else sets
-    return Peers(group, lambda: values.device if isinstance(values, Tensor) else None)
+    return Peers(group, values.device if isinstance(values, Tensor) else None)
 
 
 def _int_if_whole(count: float) -> float:
@@ -342,7 +342,7 @@ def _mean(values_by_example: Callable[[], Tensor], peers: Peers) -> float:
         values = values_by_example()
         return float(values.sum(dtype=torch.float64)), len(values)
 
-    totals, counts = zip(*peers.gather(add_up), strict=True)
+    totals, counts = zip(*peers.results_of(add_up), strict=True)
     return sum(totals) / sum(counts) if sum(counts) else math.nan
 
 

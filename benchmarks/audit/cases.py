@@ -9,7 +9,7 @@ from torch import Tensor
 
 import torchstable as ts
 from benchmarks.audit.generators import INTERVAL_SCORES, Generator
-from torchstable._calibration.ranks import cell_thresholds
+from torchstable._rules.proofs import Cells, Recalibration
 
 ALPHA, TEST_POINTS = 0.1, 50
 SCORES = ("lac", "aps", "raps", "saps", *INTERVAL_SCORES)
@@ -66,10 +66,10 @@ def rank_coverage(is_corrected: bool, runs: int, points: int = 19, count: int = 
     """Recalibration on uniform scores with a random choice, at the paper's rank or one more."""
     scores, run = torch.rand(runs, points, count, dtype=torch.float64), torch.arange(runs)
     choices = torch.randint(count, (runs * points,))
-    found = cell_thresholds(
-        scores.flatten(0, 1), run.repeat_interleave(points), runs, ALPHA, choices
-    )
-    lower = scores.sort(1).values[run, found.ranks.long() - 2]
+    cells = Cells(run.repeat_interleave(points), runs)
+    found = Recalibration().thresholds(scores.flatten(0, 1), choices, cells, ALPHA)
+    ranks = ((1 - found.candidate_alphas) * (points + 1)).round().long()
+    lower = scores.sort(1).values[run, ranks - 2]
     thresholds = found.ladder.at(ALPHA) if is_corrected else lower
     return thresholds.clamp(max=1).mean(1)
 

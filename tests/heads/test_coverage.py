@@ -9,8 +9,8 @@ import torchstable as ts
 from benchmarks.audit import cases as audit
 from benchmarks.audit.generators import GENERATORS, Generator
 from tests.heads.data import classification, regression, seeded
-from torchstable._calibration import choosing, fitting
-from torchstable._calibration.ranks import cell_thresholds
+from torchstable._calibration import auxiliary, calibrate
+from torchstable._rules.proofs import Cells, Recalibration
 
 ALPHA, CALIBRATION, TEST, SPLITS = 0.2, 200, 300, 40
 ROUTES = {
@@ -81,7 +81,9 @@ def test_the_default_covers_where_its_rule_overfits():
 
 
 def test_control_calibrating_on_the_auxiliary_points_fails(monkeypatch):
-    monkeypatch.setattr(fitting, "split", lambda *given: (choosing.split(*given)[1],) * 2)
+    monkeypatch.setattr(
+        calibrate, "split_at_random", lambda *given: (auxiliary.split_at_random(*given)[1],) * 2
+    )
     rate, margin = coverage_of_a_rule_that_can_overfit()
     assert rate < 1 - ALPHA - margin
 
@@ -175,8 +177,11 @@ def test_the_corrected_rank_covers_and_the_papers_does_not(points, count, shift,
         torch.rand(runs, points, count, dtype=torch.float64) + shift * torch.eye(count)[choices]
     )
     groups = torch.arange(runs).repeat_interleave(points)
-    found = cell_thresholds(scores.flatten(0, 1), groups, runs, 0.1, choices.flatten())
-    one_rank_lower = scores.sort(1).values[torch.arange(runs), found.ranks.long() - 2]
+    found = Recalibration().thresholds(
+        scores.flatten(0, 1), choices.flatten(), Cells(groups, runs), 0.1
+    )
+    ranks = ((1 - found.candidate_alphas) * (points + 1)).round().long()
+    one_rank_lower = scores.sort(1).values[torch.arange(runs), ranks - 2]
 
     def covered(thresholds):  # Exactly, since the test point's score is uniform.
         return map(float, rate_and_margin((thresholds - shift).clamp(0, 1).mean(1)))
@@ -192,7 +197,7 @@ def test_the_corrected_rank_covers_and_the_papers_does_not(points, count, shift,
 def test_effective_ranks_match_their_definition_on_tied_scores():
     scores, groups = torch.randint(6, (90, 3)).double(), torch.randint(3, (90,))
     choices = torch.randint(3, (90,))
-    found = cell_thresholds(scores, groups, 3, 0.3, choices)
+    found = Recalibration().thresholds(scores, choices, Cells(groups, 3), 0.3)
     for group in range(3):
         own, picks = scores[groups == group], choices[groups == group]
         ranks = sorted(

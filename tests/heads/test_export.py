@@ -88,7 +88,7 @@ def calibrated(name):
     head = kind(0.2, score=score, **options).calibrate(
         outputs, targets, **groups, generator=seeded()
     )
-    assert name not in POOLS[1:] or name == head._route.method.method
+    assert name not in POOLS[1:] or name == head._ready().calibration.rule.stored_name
     return head
 
 

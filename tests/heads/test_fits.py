@@ -6,13 +6,10 @@ import torch
 
 from tests.heads.data import classification, regression, seeded
 from torchstable._kernels.intervals.contract import HIDDEN, NETWORKS
-from torchstable._kernels.intervals.pools import network_features, pooled
-from torchstable._kernels.labels.contract import LAC, Scoring
-from torchstable._kernels.labels.reference import probabilities
-from torchstable._kernels.rules.contract import BLEND, NETWORK, SHAPED, Method, Pool
-from torchstable._scoring.fits import interval_blend, label_blend, network
-from torchstable._scoring.fits.descent import batches
-from torchstable._scoring.fits.quantiles import rank_weights
+from torchstable._rules import label_blend, network, shaped_blend
+from torchstable._rules.fitting import minibatches, rank_weights
+from torchstable._scores.intervals import regression_score
+from torchstable._scores.labels import LACScore
 
 ALPHA, K = 0.1, 3
 
@@ -28,8 +25,9 @@ def arrays(tensors, axes):
     return [each.detach().numpy().reshape(1, -1, *[1] * axes) for each in tensors]
 
 
-def log_width(score, outputs, targets, pool):
-    means, scales = pooled(score, outputs, pool).outputs[:, 0].T
+def log_width(score, outputs, targets, kind, parameters):
+    pool = kind("learned", tuple(range(K)), K, parameters)
+    means, scales = pool.combine(regression_score(score), outputs).predictions[:, 0].T
     scores = ((targets - means).abs() / scales).sort(descending=True).values
     return (scores @ torch.tensor(rank_weights(len(scores), ALPHA)) * scales.mean()).log()
 
@@ -49,24 +47,24 @@ def test_the_shaped_blend():
 
     spreads = (outputs[..., 1] * factors).T[None].numpy()
     centres, answers = outputs[..., 0].T[None].numpy(), targets[None, None].numpy()
-    points = interval_blend.Points(centres, spreads, np.log(spreads), answers)
-    blend = interval_blend.Blend(points, interval_blend.Shape(*arrays(parameters, 1)))
-    found = blend.gradients(interval_blend.Units(*arrays([origins, gains], 1), error), ALPHA)
-    loss = log_width("scaled", outputs, targets, Pool(Method(SHAPED), whole))
+    points = shaped_blend.Forecasts(centres, spreads, np.log(spreads), answers)
+    blend = shaped_blend.ForwardPass(points, shaped_blend.Learned(*arrays(parameters, 1)))
+    found = blend.gradients(shaped_blend.Units(*arrays([origins, gains], 1), error), ALPHA)
+    loss = log_width("scaled", outputs, targets, shaped_blend.ShapedBlend, whole)
     assert_gradients(found, loss, parameters)
 
 
 def test_the_network(monkeypatch):
-    monkeypatch.setattr(network, "_HUBER", 0.0)
+    monkeypatch.setattr(network, "_HUBER_WEIGHT", 0.0)
     outputs, targets = (each.double() for each in regression(200, "absolute"))
     layers, units = leaves((1, HIDDEN, K + 3), (1, K + 2, HIDDEN + 1)), torch.ones(3).double()
     whole = torch.cat([units, *(layer.flatten().repeat(NETWORKS) for layer in layers)])
 
-    middle, features = network_features(outputs, units)
+    middle, features = network.network_features(outputs, units)
     features = np.pad(features.T, ((0, 1), (0, 0)), constant_values=1)[None]
     residuals, own = (targets - middle.T).numpy(), [layer.detach().numpy() for layer in layers]
-    found = network._gradients(own, features, residuals, 1.0, ALPHA)
-    loss = log_width("absolute", outputs[..., None], targets, Pool(Method(NETWORK), whole))
+    found = network.layer_gradients(own, features, residuals, 1.0, ALPHA)
+    loss = log_width("absolute", outputs[..., None], targets, network.Network, whole)
     assert_gradients(found, loss, layers)
 
 
@@ -75,12 +73,13 @@ def test_the_blend_of_probabilities(power):
     logits = classification(50)[0].double()
     pulls = torch.randn(50, 1, 6, generator=seeded(1), dtype=torch.float64)
     bias, sharpness, own, common = parameters = leaves(K, 1, K, 1)
-    pool = Pool(Method(BLEND, power=power), torch.cat([bias, sharpness, (own + common).exp()]))
-    logs = probabilities(logits, pool, Scoring(LAC, 0.0, 0, True, False)).log()
+    gate = torch.cat([bias, sharpness, (own + common).exp()])
+    pool = label_blend.LabelBlend("learned", tuple(range(K)), K, gate, power)
+    logs = pool.combine(LACScore(), logits).log()
 
     leads = (logits - logits.amax(-1, keepdim=True)).permute(1, 2, 0).numpy()
     gates = label_blend.Gates(*arrays(parameters, 2))
-    blend = label_blend.Blend(leads, np.ones((6, 1)), gates, np.array(power))
+    blend = label_blend.ForwardPass(leads, np.ones((6, 1)), gates, np.array(power))
     np.testing.assert_allclose(blend.logs[0, 0].T, logs[:, 0].detach(), atol=1e-5)
     found = blend.gradients(pulls.permute(1, 2, 0)[None].numpy())
     assert_gradients(found, (pulls * logs).sum(), parameters)
@@ -94,13 +93,13 @@ def test_only_a_score_that_needs_true_chances_minds_their_stretch(is_calibrated)
     logs = 3 * logits.log_softmax(-1)
     logs = torch.cat([logs.gather(1, labels), logs], 1).T[None, None].numpy()
     counts = np.array([0.0] + [1.0] * 12)[:, None]
-    pulls = label_blend.Band(counts, ALPHA, is_calibrated).pulls(logs)
+    pulls = label_blend.Band(counts, ALPHA, is_calibrated).gradients(logs)
     assert abs(pulls.sum()) < 1e-6
     assert ((pulls * logs).sum() > 0.01 * np.abs(pulls).sum()) == is_calibrated
 
 
 def test_a_fit_sees_its_own_points_equally_often_and_no_others():
     is_used = np.arange(12) % 4 != np.arange(-1, 2)[:, None]
-    rows = np.concatenate(list(batches(is_used, 6, 6)), 1)
+    rows = np.concatenate(list(minibatches(is_used, 6, 6)), 1)
     seen = np.stack([np.bincount(own, minlength=12) for own in rows])
     assert (seen == is_used * np.array([[3], [4], [4]])).all()

@@ -6,7 +6,7 @@ import torch
 
 import torchstable as ts
 from tests.heads.data import classification, regression, seeded
-from torchstable._calibration import fitting
+from torchstable._rules.proofs import SplitConformal
 
 B, H, W, K, C = 40, 3, 5, 3, 6
 ROUTES = {
@@ -189,9 +189,9 @@ def maps_of(sizes):
 
 
 def test_a_loader_of_large_maps_of_any_size_keeps_a_bounded_sample(monkeypatch):
-    kept, original = [], fitting.cell_thresholds
+    kept, original = [], SplitConformal.thresholds
     monkeypatch.setattr(
-        fitting, "cell_thresholds", lambda *rest: kept.append(len(rest[0])) or original(*rest)
+        SplitConformal, "thresholds", lambda *given: kept.append(len(given[1])) or original(*given)
     )
     thresholds = []
     for sizes in ([40, 50, 60] * 3, [160, 200, 240] * 3):

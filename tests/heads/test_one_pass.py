@@ -1,4 +1,4 @@
-"""A head reads its outputs where they lie, and a repeated call takes a shortcut that is sound."""
+"""A head reads its outputs where they lie, and a repeated call follows a plan that is sound."""
 
 import pytest
 import torch
@@ -44,7 +44,7 @@ def calibrated(name, seed=0):
 
 
 class Log(TorchDispatchMode):
-    """Lists the operations that are not views. No call under it takes a shortcut."""
+    """Lists the operations that are not views. No call under it follows a plan."""
 
     def __enter__(self):
         self.names = []
@@ -85,11 +85,42 @@ def test_a_repeated_call_follows_its_inputs(name, form):
 
 
 @every_head
-def test_a_repeated_call_skips_the_checks(name, monkeypatch):
-    head, (outputs, _, groups) = calibrated(name), points(name, 40, 1)
+@pytest.mark.parametrize("first", [1, 40])
+def test_a_call_of_any_batch_size_skips_the_checks(name, first, monkeypatch):
+    head, (outputs, _, groups) = calibrated(name), points(name, first, 1)
     head(outputs, **groups)
-    monkeypatch.setattr(head, "_source", None)
-    assert len(head(outputs.clone(), **groups).index) == 40
+    outputs, _, groups = points(name, 57, 2)
+    expected = the_long_way(head, outputs, groups)
+    monkeypatch.setattr(head._ready(), "_checked", None)
+    assert all(map(torch.equal, head(outputs, **groups, generator=seeded()), expected))
+
+
+def test_a_call_of_any_length_skips_the_checks(monkeypatch):
+    logits, labels = classification(900)
+    head = ts.ConformalClassifier(0.2).calibrate(logits.view(-1, 3, 3, 6), labels.view(-1, 3))
+    head(torch.randn(3, 1, 1, 6).unbind())
+    outputs = torch.randn(3, 2, 11, 6).unbind()
+    expected = the_long_way(head, outputs, {})
+    monkeypatch.setattr(head._ready(), "_checked", None)
+    assert all(map(torch.equal, head(outputs), expected))
+
+
+@pytest.mark.parametrize(
+    ("bad", "message"),
+    [
+        (lambda x, groups: (x[:, :2], groups), "2 candidates"),
+        (lambda x, groups: (x, groups[:-1]), "one per point"),
+        (lambda x, groups: (x, groups.float()), "integer ids"),
+        (lambda x, groups: (x, None), "groups is needed"),
+        (lambda x, groups: ([x], groups), "must have shape"),
+    ],
+)
+def test_a_plan_lets_no_bad_input_through(bad, message):
+    head, (outputs, _, keywords) = calibrated("by group"), points("by group", 40, 1)
+    head(outputs, **keywords)
+    outputs, groups = bad(outputs, keywords["groups"])
+    with pytest.raises(ValueError, match=message):
+        head(outputs, groups=groups)
 
 
 @pytest.mark.parametrize(

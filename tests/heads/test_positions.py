@@ -7,7 +7,7 @@ import torch
 
 import torchstable as ts
 from tests.heads.test_coverage import rate_and_margin
-from torchstable._calibration.ranks import cell_thresholds
+from torchstable._rules.proofs import Cells, Recalibration, running_sum
 
 RUNS, EXAMPLES, POSITIONS, ALPHA = 2000, 29, 12, 0.1
 
@@ -80,9 +80,10 @@ def test_selection_adds_one_examples_weight(shift, expected):
         torch.arange(runs).repeat_interleave(EXAMPLES * length),
         torch.full((len(scores),), 1 / length, dtype=torch.float64),
     )
-    thresholds = cell_thresholds(scores, cells, runs, ALPHA, choices.flatten(), weights).ladder.at(
-        ALPHA
+    found = Recalibration().thresholds(
+        scores, choices.flatten(), Cells(cells, runs, weights), ALPHA
     )
+    thresholds = found.ladder.at(ALPHA)
     rate, margin = rate_and_margin(
         torch.special.ndtr((thresholds - shift) / math.sqrt(1.09)).mean(1)
     )
@@ -128,3 +129,11 @@ def test_copies_of_a_point_are_positions_of_one_example():
         rates["points"].append(ts.metrics.coverage(head(new[:, 0]), new_truth[:, 0]).rate)
     (sound, margin), (naive, naive_margin) = map(rate_and_margin, rates.values())
     assert naive + naive_margin < 1 - ALPHA <= sound + margin
+
+
+def test_the_weights_of_many_examples_add_up_with_no_growing_error():
+    """Ranks are compared to 1e-8 of an example, which a plain sum in float64 would miss."""
+    weights = torch.full((1_500_000,), 1 / 3, dtype=torch.float64)
+    whole_examples = torch.arange(1, 500_001)
+    assert (running_sum(weights)[2::3] - whole_examples).abs().max() < 1e-9
+    assert (weights.cumsum(0)[2::3] - whole_examples).abs().max() > 1e-8

@@ -7,11 +7,11 @@ import torch
 
 import torchstable as ts
 from tests.heads.data import classification, regression, seeded
-from torchstable._kernels.labels import reference
-from torchstable._kernels.rules.contract import Method, Pool
-from torchstable._kernels.rules.reference import Source
-from torchstable._scoring.intervals import interval_scorer
-from torchstable._scoring.labels import label_scorer
+from torchstable._rules.label_blend import LabelBlend
+from torchstable._rules.shaped_blend import ShapedBlend
+from torchstable._scores.base import Operands
+from torchstable._scores.intervals import regression_score
+from torchstable._scores.labels import label_score
 
 COPIES, BACKENDS = 60, ("cpu", "reference")
 RULES = {"single": (1, {}), "blend": (3, {}), "smallest": (3, {"selector": ts.Smallest()})}
@@ -49,22 +49,24 @@ def test_labels(score, rule, classes):
     assert share_covered(head, labels_of(count, classes), 12 if rule == "single" else 4) == 1
 
 
-def rates_at_own_scores(scorer, outputs, targets, pool):
+def rates_at_own_scores(score, outputs, targets, pool):
     """Give each point its own score as the threshold, from the other implementation."""
     for calibrating, predicting in itertools.permutations(BACKENDS):
         with ts.use_backend(calibrating):
-            thresholds = scorer.scores(outputs, targets, None, pool)
-        source = Source([outputs], thresholds, torch.arange(len(targets)), None, outputs.shape[-1])
+            thresholds, _ = pool.measure(score, outputs, targets, None, None)
+        rows = torch.arange(len(targets))
+        operands = Operands([outputs], thresholds, rows, None, outputs.shape[-1])
         with ts.use_backend(predicting):
-            sets = scorer.sets(source, None, pool)
+            sets = score.kernel(pool.method(), 1, False).run(operands, pool.parameters, None, None)
         yield ts.metrics.coverage(sets, targets).rate
 
 
 def labels_under_a_sharp_blend(score):
     logits, labels = 6 * torch.randn(3000, 3, 5), torch.randint(5, (3000,))
     gate = torch.tensor([0.3, -1, 0, 12, 0.9, 1.1, 0.6], dtype=torch.float64)
-    pool = Pool(Method("blend", power=0.125), gate)
-    return min(rates_at_own_scores(label_scorer(score, True, True, False), logits, labels, pool))
+    pool = LabelBlend("blend", (0, 1, 2), 3, gate, power=0.125)
+    score = label_score(score, from_logits=True, allow_empty=True)
+    return min(rates_at_own_scores(score, logits, labels, pool))
 
 
 def intervals_under_a_shaped_blend(score, offset):
@@ -74,8 +76,8 @@ def intervals_under_a_shaped_blend(score, offset):
     )
     gate = [0.3, -1, 0, 2, 1, 12, 0.9, 1.1, 0.6, 1, 1]
     law = [-0.04, -0.01, offset, 1, 30, 1.2, 0.7, -0.8, 0.9, 1.5, -2]
-    pool = Pool(Method("shaped"), torch.tensor(gate + law, dtype=torch.float64))
-    return min(rates_at_own_scores(interval_scorer(score), outputs, targets + offset, pool))
+    pool = ShapedBlend("shaped", (0, 1, 2, 3, 4), 5, torch.tensor(gate + law, dtype=torch.float64))
+    return min(rates_at_own_scores(regression_score(score), outputs, targets + offset, pool))
 
 
 @pytest.mark.parametrize("score", ["lac", "aps", "saps"])
@@ -84,7 +86,7 @@ def test_a_sharp_blend_of_low_power(score):
 
 
 def test_control_a_sharp_blend_needs_its_own_allowance(monkeypatch):
-    monkeypatch.setattr("torchstable._scoring.labels.blend_error", lambda *_: 0.0)
+    monkeypatch.setattr(LabelBlend, "rounding_error", lambda *_: 0.0)
     assert labels_under_a_sharp_blend("lac") < 1
 
 
@@ -95,12 +97,12 @@ def test_a_shaped_blend(score, offset):
 
 
 def test_control_a_shaped_blend_needs_its_margin(monkeypatch):
-    monkeypatch.setattr("torchstable._scoring.intervals.MARGIN", 0.0)
+    monkeypatch.setattr("torchstable._rules.pools.MARGIN", 0.0)
     assert intervals_under_a_shaped_blend("scaled", 0.0) < 1
 
 
 def test_control_with_no_margin_ties_are_lost(monkeypatch):
-    monkeypatch.setattr(reference, "MARGIN", 0.0)
+    monkeypatch.setattr("torchstable._scores.labels.MARGIN", 0.0)
     assert share_covered(ts.ConformalClassifier(0.1), labels_of(1, 150)) < 0.95
 
 

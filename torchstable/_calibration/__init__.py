@@ -1,1 +1,1 @@
-"""From outputs and targets to a rule and its thresholds."""
+"""From outputs and targets to a rule and its thresholds. Start reading at `calibrate`."""

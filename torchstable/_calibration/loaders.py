@@ -9,17 +9,21 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from torchstable._calibration.data import Batch, Stream
 from torchstable._calibration.samplers import identities, warn_if_unfair
+from torchstable._calibration.streams import Batch, Stream
 from torchstable._core.warn import warn
 
 Evaluate = Callable[[Any], Batch]
 
 
 class _Items(NamedTuple):
-    """A loader's batches of indices if it can be split, its first item, and a way to read a part.
+    """What a loader yields.
 
-    Each item comes with how many of its first examples count, or None for all.
+    Attributes:
+        batches: The data set's indices in each item, if the loader can be split.
+        first: A list with the first item, if there is one.
+        read: Yields the items for the examples that a mask marks. Each comes with how many of its
+            first examples count, or with None if all do.
     """
 
     batches: list[list[Any]] | None
@@ -33,7 +37,11 @@ def loader_streams(
     evaluate: Callable[[Any, bool], Batch],
     progress: bool,
 ) -> tuple[Stream, Stream | None]:
-    """`evaluate` takes an item, and whether it is auxiliary. The first also runs ahead."""
+    """Return the streams of the loader and of the auxiliary one.
+
+    `evaluate` runs the models on an item, and is told whether that item is auxiliary. It runs once
+    more on each loader's first item, to learn the shape of the outputs.
+    """
     items = _items(loader)
     data = _stream(items, lambda item: evaluate(item, False), progress)
     if auxiliary is None:
@@ -73,7 +81,7 @@ def _stream(items: _Items, evaluate: Evaluate, progress: bool) -> Stream:
         for number, (item, count) in enumerate(
             tqdm(items.read(is_wanted), "Calibrating", disable=not progress)
         ):
-            yield run(item, number).examples(slice(count))
+            yield run(item, number).take(slice(count))
 
     if not items.first:
         return Stream(read, 0, None)
@@ -85,7 +93,7 @@ def _stream(items: _Items, evaluate: Evaluate, progress: bool) -> Stream:
             "coverage can fall short: keep them together, as positions of one example"
         )
     examples = None if items.batches is None else sum(map(len, items.batches))
-    return Stream(read, examples, first.examples(torch.arange(0, device="cpu")))
+    return Stream(read, examples, first.take(torch.arange(0, device="cpu")))
 
 
 def _indexed(loader: Any) -> _Items:

@@ -1,74 +1,66 @@
 """Find the types that are too coarse for a head's outputs, by trying them on some of its data."""
 
+import collections
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchstable._calibration.data import Shape
-from torchstable._calibration.measuring import Measured, measure_rows
-from torchstable._calibration.ranks import decisive
-from torchstable._calibration.recipe import Recipe
-from torchstable._calibration.rows import Rows, every
-from torchstable._scoring.rules import Rule
+from torchstable._calibration.rows import Measured, Rows, every_nth
+from torchstable._calibration.streams import Shape
+from torchstable._core.distributed import Peers
+from torchstable._rules.proofs import deciding
 
-_COARSER = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+_FINE_TO_COARSE = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 _MOST_ROWS, _MOST_ELEMENTS = 8192, 2**20
+# A type is harmful if it loses this much coverage, and so many standard errors more.
 _LEAST_LOSS, _STANDARD_ERRORS = 0.003, 2.5
 
 
-class Trials:
-    """Measures the first rows that it sees in their own type and in each coarser one."""
+class PrecisionCheck:
+    """Measures the first rows that it sees again, after rounding them to each coarser type."""
 
-    def __init__(self, recipe: Recipe, rule: Rule, shape: Shape) -> None:
-        self._recipe, self._rule = recipe, rule
-        self._left = min(_MOST_ROWS, max(256, _MOST_ELEMENTS // (shape.candidates * shape.width)))
-        self._found: dict[torch.dtype, list[tuple[Measured, Measured]]] = {}
+    def __init__(self, measure: Callable[[Rows], Measured], shape: Shape) -> None:
+        self._measure = measure
+        row_size = shape.candidates * shape.width
+        self._rows_left = min(_MOST_ROWS, max(256, _MOST_ELEMENTS // row_size))
+        self._pairs: dict[str, list[tuple[Measured, Measured]]] = collections.defaultdict(list)
 
     def add(self, rows: Rows, exact: Measured) -> None:
-        count, dtype = len(rows.targets), rows.outputs.dtype
-        if self._left <= 0 or not count:
+        if self._rows_left <= 0 or not len(rows.targets):
             return
-        step = -(-count // self._left)
-        rows, exact = every(step, rows), every(step, exact)
-        self._left -= len(rows.targets)
-        for coarse in _COARSER[_COARSER.index(dtype) + 1 :]:
+        step = math.ceil(len(rows.targets) / self._rows_left)
+        rows, exact = every_nth(step, rows), every_nth(step, exact)
+        self._rows_left -= len(rows.targets)
+        dtype = rows.outputs.dtype
+        for coarse in _FINE_TO_COARSE[_FINE_TO_COARSE.index(dtype) + 1 :]:
             rounded = rows._replace(outputs=rows.outputs.to(coarse).to(dtype))
             with contextlib.suppress(ValueError):  # A user's selector may refuse an overflow.
-                found = measure_rows(self._recipe, self._rule, rounded)
-                self._found.setdefault(coarse, []).append((exact, found))
+                pair = exact, self._measure(rounded)
+                self._pairs[str(coarse)].append(pair)
 
-    def counts(self, thresholds_of: Callable[[Measured], Tensor]) -> dict[str, list[int]]:
-        """Count for each type the rows tried, those that it turns into misses, and the reverse."""
+    def harmful_types(
+        self, thresholds_of: Callable[[Measured], Tensor], peers: Peers
+    ) -> dict[str, float]:
+        """Return the types that clearly lose coverage on all ranks' rows, and how much."""
 
-        def misses(found: Measured) -> Tensor:
-            is_out = (found.scores > thresholds_of(found)).double()
-            return (
-                is_out.amax(1) if found.choices is None else decisive(is_out, found.choices)
-            ) > 0
+        def is_missed(rows: Measured) -> Tensor:
+            is_out = (rows.scores > thresholds_of(rows)).double()
+            return (is_out.amax(1) if rows.choices is None else deciding(is_out, rows.choices)) > 0
 
-        counts = {}
-        for dtype, pairs in self._found.items():
-            before, after = (
-                torch.cat(list(map(misses, each))) for each in zip(*pairs, strict=True)
-            )
-            counts[str(dtype)] = [
-                len(before),
-                int((after & ~before).sum()),
-                int((before & ~after).sum()),
-            ]
-        return counts
+        mine = {}
+        for name, pairs in self._pairs.items():
+            before = torch.cat([is_missed(exact) for exact, _ in pairs])
+            after = torch.cat([is_missed(rounded) for _, rounded in pairs])
+            mine[name] = len(before), int((after & ~before).sum()), int((before & ~after).sum())
 
-
-def harmful_types(counts: Sequence[dict[str, list[int]]]) -> dict[str, float]:
-    """Return the types that clearly lose coverage, and how much, from every rank's counts."""
-    losses = {}
-    for name in sorted({name for each in counts for name in each}):
-        rows, lost, gained = map(
-            sum, zip(*(each[name] for each in counts if name in each), strict=True)
-        )
-        if lost - gained > _LEAST_LOSS * rows + _STANDARD_ERRORS * math.sqrt(lost + gained):
-            losses[name] = (lost - gained) / rows
-    return losses
+        of_ranks = peers.gather(mine)
+        losses = {}
+        for name in sorted({name for counts in of_ranks for name in counts}):
+            counts = [each[name] for each in of_ranks if name in each]
+            rows, lost, gained = map(sum, zip(*counts, strict=True))
+            if lost - gained > _LEAST_LOSS * rows + _STANDARD_ERRORS * math.sqrt(lost + gained):
+                losses[name] = (lost - gained) / rows
+        return losses

@@ -1,23 +1,26 @@
-"""A finished calibration in the form that a head stores. docs/architecture.md gives the format."""
+"""A finished calibration, and the form in which it is stored. docs/architecture.md gives that."""
 
+import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstable._calibration.data import Shape
-from torchstable._calibration.fitting import Fit
-from torchstable._calibration.levels import Ladder
-from torchstable._calibration.recipe import Recipe
+from torchstable._calibration.options import Options
+from torchstable._calibration.positions import from_common_scale
+from torchstable._calibration.rows import Measured
+from torchstable._calibration.streams import Shape
 from torchstable._calibration.summary import Contender, Subset, Summary
-from torchstable._calibration.tables import Axes
-from torchstable._calibration.threshold import points_needed
 from torchstable._core.devices import moved_to, raised_to
 from torchstable._core.names import Names
+from torchstable._core.ranks import points_needed
 from torchstable._core.warn import warn
-from torchstable._scoring.rules import Rule
+from torchstable._rules.base import Rule
+from torchstable._rules.proofs import Ladder
+from torchstable._rules.table import stored_rule
+from torchstable._scores.base import Score, rows_of_groups
+from torchstable._scores.fingerprints import check_fingerprints
 
 TENSORS = (
     "thresholds",
@@ -27,114 +30,212 @@ TENSORS = (
     "ladder_thresholds",
     "position_scales",
 )
-ROUNDED_UP = "thresholds", "ladder_levels", "ladder_thresholds"
+ROUNDED_UP = "thresholds", "ladder_levels", "ladder_thresholds"  # On a device with no float64.
 
 
-def stored_tensors(fit: Fit, device: torch.device) -> dict[str, Tensor | None]:
-    ladder, scales = fit.thresholds.ladder, fit.choice.scales
-    table = fit.axes.table(fit.axes.by_cell(ladder, scales, fit.level))
-    tensors = table, fit.choice.rule.parameters, fit.group_ids, *ladder, scales
-    return {name: kept(name, tensor, device) for name, tensor in zip(TENSORS, tensors, strict=True)}
+class Axes(NamedTuple):
+    """How many groups, positions and classes have thresholds of their own, or None if none do.
+
+    The groups include one for all ids that calibration never saw. A *cell* is one of each.
+    """
+
+    groups: int | None
+    positions: int | None
+    classes: int | None
+
+    def sizes(self) -> list[int]:
+        return [size for size in self if size is not None]
+
+    def count_cells(self) -> int:
+        return math.prod(self.sizes())
+
+    def cell_of(self, rows: Measured, group_ids: Tensor | None) -> Tensor:
+        """Return each row's cell [n]."""
+        cells = rows.scores.new_zeros(len(rows.scores), dtype=torch.int64)
+        if rows.groups is not None and group_ids is not None:
+            cells = rows_of_groups(rows.groups, group_ids)
+        for values, count in ((rows.positions, self.positions), (rows.classes, self.classes)):
+            if values is not None and count is not None:
+                cells = cells * count + values
+        return cells
+
+    def thresholds_by_cell(self, ladder: Ladder, scales: Tensor | None, level: float) -> Tensor:
+        """Return the thresholds [cells, M] at a level of the ladder."""
+        thresholds = ladder.at(level)
+        return thresholds if scales is None else from_common_scale(thresholds, scales).flatten(0, 1)
+
+    def table(self, by_cell: Tensor) -> Tensor:
+        """Lay thresholds out as [groups, positions, M, classes], less the axes that are None."""
+        table = by_cell.view(*self.sizes(), by_cell.shape[1])
+        return (table if self.classes is None else table.mT).contiguous()
 
 
-def kept(name: str, tensor: Tensor | None, device: torch.device) -> Tensor | None:
-    if tensor is None:
-        return None
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration:
+    """All that calibration found. Nothing in it changes: a new calibration is a new object.
+
+    Attributes:
+        options: Those of the head, whose alpha the thresholds are for.
+        shape: That of one example's outputs.
+        names: Their columns, if they were data frames.
+        tensors: One for each of TENSORS, or None.
+        harmful_types: The coverage that outputs of a coarser type would lose, by its name.
+        fingerprints: Those of the user's functions.
+        ranks_half_lines: False for a state of format version 1, whose thresholds are for the
+            choices that were made then.
+
+    `Summary` describes the rest.
+    """
+
+    options: Options
+    rule: Rule
+    shape: Shape
+    names: Names | None
+    axes: Axes
+    tensors: dict[str, Any]
+    candidate_alpha: tuple[float, float] | None
+    calibration_points: int
+    auxiliary_points: int
+    comparison: tuple[tuple[str, float, float], ...]
+    size_by_models: tuple[tuple[tuple[int, ...], float], ...]
+    harmful_types: dict[str, float]
+    fingerprints: list[Any]
+    ranks_half_lines: bool = True
+
+    def score(self) -> Score:
+        """Return the score that the rule's candidates use."""
+        score = self.options.score
+        return self.rule.score_of(score if self.ranks_half_lines else score.as_in_version1())
+
+    def ladder(self) -> Ladder:
+        """Return the thresholds at all levels, on the CPU."""
+        if self.tensors["ladder_levels"] is None:
+            raise RuntimeError(
+                "this head was saved in format version 1, which holds one level only: calibrate "
+                "again to use at"
+            )
+        levels = self.tensors["ladder_levels"].cpu().double()
+        return Ladder(levels, self.tensors["ladder_thresholds"].cpu().double())
+
+    def at(self, alpha: float) -> "Calibration":
+        """Return the calibration at another level, with tensors of its own."""
+        level = self.rule.candidate_alpha(alpha, self.options.vote)
+        scales = self.tensors["position_scales"]
+        scales = None if scales is None else scales.cpu().double()
+        table = self.axes.table(self.axes.thresholds_by_cell(self.ladder(), scales, level))
+        of_seen_groups = table if self.axes.groups is None else table[:-1]
+        if of_seen_groups.isposinf().any():
+            warn(
+                f"the calibration points are too few for a miscoverage of {level:.4g}, so a "
+                f"threshold is +inf and sets hold everything. At least {points_needed(level)} are "
+                "needed."
+            )
+        candidate_alpha = self.candidate_alpha
+        if alpha != self.options.alpha:
+            known = self.rule.proof.known_candidate_alpha(level)
+            candidate_alpha = None if known is None else (known, known)
+        device = self.tensors["thresholds"].device
+        return dataclasses.replace(
+            self,
+            options=dataclasses.replace(self.options, alpha=alpha),
+            tensors=stored_tensors(device, **self.tensors | {"thresholds": table}),
+            candidate_alpha=candidate_alpha,
+        )
+
+    def summary(self) -> Summary:
+        return Summary(
+            alpha=self.options.alpha,
+            conditional=self.options.conditional,
+            route=self.rule.proof.name,
+            rule=self.rule.name,
+            candidate_alpha=self.candidate_alpha or (math.nan, math.nan),
+            calibration_points=self.calibration_points,
+            auxiliary_points=self.auxiliary_points,
+            comparison=tuple(Contender(*row) for row in self.comparison),
+            models=self.rule.models,
+            size_by_models=tuple(Subset(*row) for row in self.size_by_models),
+            positions=self.options.positions if self.shape.positions else None,
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """Return all but the options and the tensors, in plain lists and dicts."""
+        return self.rule.stored() | {
+            "shape": [self.shape.candidates, self.shape.width],
+            "positions": list(self.shape.positions),
+            "axes": list(self.axes),
+            "names": self.names and list(self.names),
+            "ranks_half_lines": self.ranks_half_lines,
+            "candidate_alpha": self.candidate_alpha and list(self.candidate_alpha),
+            "calibration_points": self.calibration_points,
+            "auxiliary_points": self.auxiliary_points,
+            "comparison": [list(row) for row in self.comparison],
+            "size_by_models": [[list(models), size] for models, size in self.size_by_models],
+            "harmful_types": self.harmful_types,
+            "probes": self.fingerprints,
+        }
+
+    @staticmethod
+    def restored(options: Options, facts: dict[str, Any], tensors: dict[str, Any]) -> "Calibration":
+        """Undo `stored`, for facts of any format version. `tensors` is kept, and not copied."""
+        facts = _with_later_facts(facts)
+        candidates, width = facts["shape"]
+        kind = stored_rule(facts, options.score)
+        rule = kind.restored(facts, tensors["rule_parameters"], options.selector)
+        fingerprints = facts.get("probes")
+        if fingerprints is None:
+            device = tensors["thresholds"].device
+            fingerprints = options.fingerprints(len(rule.models), width, device)
+        return Calibration(
+            options=options,
+            rule=rule,
+            shape=Shape(candidates, width, tuple(facts["positions"])),
+            names=facts["names"] and Names(*facts["names"]),
+            axes=Axes(*facts["axes"]),
+            tensors=tensors,
+            candidate_alpha=facts["candidate_alpha"] and tuple(facts["candidate_alpha"]),
+            calibration_points=facts["calibration_points"],
+            auxiliary_points=facts["auxiliary_points"],
+            comparison=tuple(map(tuple, facts["comparison"])),
+            size_by_models=tuple((tuple(models), size) for models, size in facts["size_by_models"]),
+            harmful_types=facts["harmful_types"],
+            fingerprints=fingerprints,
+            ranks_half_lines=facts["ranks_half_lines"],
+        )
+
+
+def check_stored(options: Options, facts: dict[str, Any], device: torch.device) -> None:
+    """Raise unless a head with these options can follow a stored calibration."""
+    facts = _with_later_facts(facts)
+    stored_rule(facts, options.score)
+    if "probes" in facts:
+        present = options.fingerprints(len(facts["models"]), facts["shape"][1], device)
+        check_fingerprints(facts["probes"], present)
+
+
+def stored_tensors(device: torch.device, **tensors: Tensor | None) -> dict[str, Tensor | None]:
+    """Return copies on a device, which share no memory with anything."""
+
+    def own_copy(name: str, tensor: Tensor) -> Tensor:
+        move = raised_to if name in ROUNDED_UP else moved_to
+        return move(tensor.clone(memory_format=torch.contiguous_format), device)
+
     with torch.inference_mode(False):  # The head must outlive that mode.
-        copy = tensor.clone(memory_format=torch.contiguous_format)
-        return (raised_to if name in ROUNDED_UP else moved_to)(copy, device)
+        return {
+            name: None if tensor is None else own_copy(name, tensor)
+            for name, tensor in tensors.items()
+        }
 
 
-def stored_facts(recipe: Recipe, fit: Fit, shape: Shape, names: Names | None) -> dict[str, Any]:
-    (rule, auxiliary, comparison, by_models, _), (_, counts, ranks, _) = fit.choice, fit.thresholds
-    route, levels = "split conformal", [recipe.alpha]
-    if rule.kind == "select" and rule.parameters is None:
-        route, levels = "stability", [fit.level]
-    elif rule.kind == "select":
-        route = "recalibration"
-        if not (shape.positions and recipe.positions == "all"):
-            levels = (1 - ranks / (counts + 1))[counts > 0].tolist() or [0.0]
-    return {
-        "shape": [shape.candidates, shape.width],
-        "positions": list(shape.positions),
-        "axes": list(fit.axes),
-        "names": names and list(names),
-        "rule": [rule.kind, rule.name, rule.candidate],
-        "models": list(rule.models),
-        "power": rule.power,
-        "ranks_half_lines": True,
-        "route": route,
-        "candidate_alpha": [min(levels), max(levels)],
-        "calibration_points": fit.examples,
-        "auxiliary_points": auxiliary,
-        "comparison": [list(row) for row in comparison],
-        "size_by_models": [[list(models), size] for models, size in by_models],
-        "harmful_types": fit.harmful_types,
-    }
-
-
-def with_later_facts(facts: dict[str, Any]) -> dict[str, Any]:
+def _with_later_facts(facts: dict[str, Any]) -> dict[str, Any]:
     """Add to the facts of format version 1 those that it lacks."""
-    kind, _, candidate = facts["rule"]
+    kind, _, index = facts["rule"]
     return {
         "positions": [],
         "axes": [None, None, None],
         "names": None,
-        "models": [candidate] if kind == "single" else list(range(facts["shape"][0])),
+        "models": [index] if kind == "single" else list(range(facts["shape"][0])),
         "power": 1.0,
-        "ranks_half_lines": False,  # Its thresholds are for the choices that it made then.
+        "ranks_half_lines": False,
         "size_by_models": [],
         "harmful_types": {},
     } | facts
-
-
-def rule_of(facts: dict[str, Any]) -> Rule:
-    """Return the rule, without its parameters."""
-    kind, name, candidate = facts["rule"]
-    return Rule(kind, name, tuple(facts["models"]), candidate, None, facts["power"])
-
-
-def at_level(
-    recipe: Recipe, facts: dict[str, Any], tensors: Mapping[str, Any]
-) -> tuple[Tensor, dict[str, Any]]:
-    """Return the thresholds and the facts at the recipe's level, from the stored ladder."""
-    if tensors["ladder_levels"] is None:
-        raise RuntimeError(
-            "this head was saved in format version 1, which holds one level only: calibrate again "
-            "to use at"
-        )
-    levels, thresholds, scales = (
-        None if tensors[name] is None else tensors[name].cpu().double() for name in TENSORS[3:]
-    )
-    assert levels is not None
-    assert thresholds is not None
-    level = (
-        recipe.base_alpha(len(facts["models"])) if facts["route"] == "stability" else recipe.alpha
-    )
-    axes = Axes(*facts["axes"])
-    table = axes.table(axes.by_cell(Ladder(levels, thresholds), scales, level))
-    if (table if axes.groups is None else table[:-1]).isposinf().any():
-        warn(
-            f"the calibration points are too few for a miscoverage of {level:.4g}, so a threshold "
-            f"is +inf and sets hold everything. At least {points_needed(level)} are needed."
-        )
-    return table, facts | {
-        "candidate_alpha": [level, level] if facts["route"] != "recalibration" else None
-    }
-
-
-def summary_of(recipe: Recipe, facts: dict[str, Any]) -> Summary:
-    low, high = facts["candidate_alpha"] or (math.nan, math.nan)
-    return Summary(
-        recipe.alpha,
-        recipe.conditional,
-        facts["route"],
-        facts["rule"][1],
-        (low, high),
-        facts["calibration_points"],
-        facts["auxiliary_points"],
-        tuple(Contender(*row) for row in facts["comparison"]),
-        tuple(facts["models"]),
-        tuple(Subset(tuple(models), size) for models, size in facts["size_by_models"]),
-        recipe.positions if facts["positions"] else None,
-    )

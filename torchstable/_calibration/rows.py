@@ -1,4 +1,4 @@
-"""Turn a batch of examples into rows: its labelled positions, or a uniform sample of them."""
+"""Rows: the labelled positions of a batch's examples, or a uniform sample of them, laid flat."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,16 +7,26 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstable._calibration.data import Batch
+from torchstable._calibration.streams import Batch
 from torchstable._core.devices import moved_to
 
+Array = np.ndarray[Any, Any]
 T = TypeVar("T", bound=tuple[Any, ...])
+
+_FOR_SAMPLING, _FOR_THE_SCORE, _FOR_THE_SELECTOR = range(3)  # A position's three uniforms.
 
 
 class Rows(NamedTuple):
-    """Outputs [n, K, D] and noise [n, 2] on one device, and the rest [n] on the CPU.
+    """n rows. The outputs and the noise are on the models' device, and the rest on the CPU.
 
-    `weights` share 1 among an example's rows, or those of each of its classes. None means 1 each.
+    Attributes:
+        outputs: [n, K, D].
+        targets: [n].
+        noise: [n, 2], for the score and for the selector.
+        examples: The example [n] that each row is from.
+        positions: Its position [n] there.
+        groups: Its example's group [n].
+        weights: Its share [n] of its example, or of its example's rows of one class. None means 1.
     """
 
     outputs: Tensor
@@ -24,78 +34,97 @@ class Rows(NamedTuple):
     noise: Tensor
     examples: Tensor
     positions: Tensor
-    groups: Tensor | None
-    weights: Tensor | None
+    groups: Tensor | None = None
+    weights: Tensor | None = None
 
 
-def every(step: int, rows: T) -> T:
-    """Thin a named tuple of rows."""
+class Measured(NamedTuple):
+    """All that calibration keeps of n rows, on the CPU. What it does not need is None.
+
+    Attributes:
+        scores: [n, M].
+        choices: The rule's candidate [n], or its votes [n, M].
+        groups, positions, classes: Each row's own [n], which decide its cell.
+        weights: As in `Rows`.
+    """
+
+    scores: Tensor
+    choices: Tensor | None = None
+    groups: Tensor | None = None
+    positions: Tensor | None = None
+    classes: Tensor | None = None
+    weights: Tensor | None = None
+
+
+def every_nth(step: int, rows: T) -> T:
+    """Thin `Rows` or `Measured`."""
     return rows._make(None if each is None else each[::step] for each in rows)  # type: ignore[attr-defined]
 
 
-def to_rows(
-    batch: Batch, noise: Tensor, most: int | None = None, classes: int | None = None
-) -> Rows:
-    """Take about `most` of each example's positions, or with `classes` of those of each class.
+def to_rows(batch: Batch, noise: Tensor, most: int | None, classes: int | None = None) -> Rows:
+    """Take about `most` of each example's labelled positions, or all of them for None.
 
-    A position's luck follows from its example's `noise` [B, 2] alone, so batching changes nothing.
+    With a number of `classes`, take that many of each class. Whatever is random about a position
+    follows from its example's `noise` [B, 2] alone, so batching changes nothing.
     """
-    (values, known), device = batch.targets, batch.outputs[0].device
-    count, length = values.shape
-    if not batch.shape.positions and known is None:
-        examples, positions, weights = (
-            torch.arange(count, device="cpu"),
-            values.new_zeros(count, dtype=torch.int64),
-            None,
-        )
-        parts, targets = [part[:, 0] for part in batch.outputs], values[:, 0]
+    targets, is_known = batch.targets
+    device = batch.outputs[0].device
+    weights = None
+    if not batch.shape.positions and is_known is None:  # Every example is one row.
+        examples = torch.arange(len(targets), device="cpu")
+        positions = torch.zeros_like(examples)
+        parts = [part[:, 0] for part in batch.outputs]
+        targets = targets[:, 0]
     else:
         seeds = (noise.numpy() * 2**24).astype(np.uint64) @ np.array([2**24, 1], np.uint64)
-        cells = np.arange(count)[:, None] * (classes or 1) + (values.numpy() if classes else 0)
-        cells = np.broadcast_to(cells, (count, length))
-        is_kept = np.ones((count, length), bool) if known is None else known.numpy()
-        if most is not None and length > most:
-            sizes = np.bincount(cells[is_kept], minlength=count * (classes or 1))
-            is_kept = is_kept & (
-                _uniforms(seeds[:, None], np.arange(length), 0) * sizes[cells] < most
-            )
-        places, kept = is_kept.nonzero(), cells[is_kept]
-        examples, positions = (torch.from_numpy(each.copy()) for each in places)
-        weights = (
-            None if most is None or length == 1 else torch.from_numpy(1 / np.bincount(kept)[kept])
-        )
+        examples, positions, weights = _sample_positions(batch, seeds, most, classes)
         if batch.shape.positions:
-            own = [_uniforms(seeds[places[0]], places[1], use) for use in (1, 2)]
+            uses = _FOR_THE_SCORE, _FOR_THE_SELECTOR
+            own = [_uniforms(seeds[examples.numpy()], positions.numpy(), use) for use in uses]
             noise = torch.from_numpy(np.stack(own, 1))
         else:
             noise = noise[examples]
-        picks = examples.to(device), positions.to(device)
-        parts, targets = [part[picks] for part in batch.outputs], values[examples, positions]
+        on_device = examples.to(device), positions.to(device)
+        parts = [part[on_device] for part in batch.outputs]
+        targets = targets[examples, positions]
     groups = None if batch.groups is None else batch.groups[examples]
-    return Rows(
-        _stacked(parts, batch.shape.width),
-        targets,
-        moved_to(noise, device),
-        examples,
-        positions,
-        groups,
-        weights,
-    )
+    outputs = _stacked(parts, batch.shape.width)
+    return Rows(outputs, targets, moved_to(noise, device), examples, positions, groups, weights)
+
+
+def _sample_positions(
+    batch: Batch, seeds: Array, most: int | None, classes: int | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return the example, the position and the weight of each row that is kept."""
+    targets, is_known = batch.targets
+    count, length = targets.shape
+    # The rows of one stratum share a weight of 1. It is an example, or one class in an example.
+    strata = np.arange(count)[:, None] * (classes or 1) + (targets.numpy() if classes else 0)
+    strata = np.broadcast_to(strata, (count, length))
+    is_kept = np.ones((count, length), bool) if is_known is None else is_known.numpy()
+    if most is not None and length > most:
+        sizes = np.bincount(strata[is_kept], minlength=count * (classes or 1))
+        luck = _uniforms(seeds[:, None], np.arange(length), _FOR_SAMPLING)
+        is_kept = is_kept & (luck * sizes[strata] < most)
+    examples, positions = (torch.from_numpy(axis.copy()) for axis in is_kept.nonzero())
+    if most is None or length == 1:
+        return examples, positions, None
+    kept = strata[is_kept]
+    return examples, positions, torch.from_numpy(1 / np.bincount(kept)[kept])
 
 
 def _stacked(parts: list[Tensor], width: int) -> Tensor:
-    """Join outputs [n, J, D], padded where a candidate has fewer columns."""
+    """Join outputs [n, 1, D] into [n, K, width], padded where a model has fewer columns."""
     parts = [
         part if part.shape[2] == width else pad(part, (0, width - part.shape[2])) for part in parts
     ]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
-def _uniforms(seeds: Any, positions: Any, use: int) -> Any:
+def _uniforms(seeds: Array, positions: Array, use: int) -> Array:
     """Return float32 uniforms by SplitMix64, which can jump to any place in its sequence."""
-    bits = seeds + (3 * positions.astype(np.uint64) + np.uint64(use + 1)) * np.uint64(
-        0x9E3779B97F4A7C15
-    )
+    places = 3 * positions.astype(np.uint64) + np.uint64(use + 1)
+    bits = seeds + places * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits ^= bits >> np.uint64(shift)
         bits *= np.uint64(factor)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from torchstable._calibration.threshold import conformal_rank
 from torchstable._core.checks import check_count, check_level
+from torchstable._core.ranks import conformal_rank
 
 _POSITIONS = {
     None: "",
@@ -17,7 +17,14 @@ _POSITIONS = {
 
 
 class Contender(NamedTuple):
-    """A rule's mean size on the auxiliary points, and the standard error of its lead."""
+    """One of the rules that "auto" compared.
+
+    Attributes:
+        rule: Its name.
+        size: The mean size of its sets on the auxiliary points.
+        error: The standard error of its gap to the favourite, which is the learned blend or else
+            the best single model.
+    """
 
     rule: str
     size: float
@@ -25,7 +32,12 @@ class Contender(NamedTuple):
 
 
 class Subset(NamedTuple):
-    """Some of the models, and about what mean size they give on the auxiliary points."""
+    """The models that one value of `max_models` would keep.
+
+    Attributes:
+        models: Their indices.
+        size: About what mean size their sets have on the auxiliary points.
+    """
 
     models: tuple[int, ...]
     size: float
@@ -38,14 +50,15 @@ class Summary:
     Attributes:
         alpha: The promised miscoverage.
         conditional: "group" or "class" if the promise holds within each, else None.
-        route: "stability", "recalibration", or "split conformal" for a rule that never switches.
+        route: The proof of the promise: "stability", "recalibration", or "split conformal" for a
+            rule that never switches.
         rule: The rule in use.
         candidate_alpha: The lowest and highest level at which a candidate is built, over groups.
             After `at`, recalibration leaves it unknown, as NaN.
         calibration_points: How many points set the thresholds.
         auxiliary_points: How many others chose the rule.
         comparison: For "auto", each rule's mean size on the auxiliary points, and the standard
-            error of its gap to the usual rule.
+            error of its gap to the favourite.
         models: The indices of the models that the rule reads.
         size_by_models: For "auto", the models that each `max_models` would keep, and their size.
         positions: "mean", "each" or "all" if examples have positions, else None.
@@ -69,6 +82,17 @@ class Summary:
         It counts the scatter of both the calibration and the test. A conservative route, tied
         scores or a sure model can put the coverage above it. For groups or classes it is only a
         guide.
+
+        Args:
+            points: The number of test points.
+            confidence: The chance that the coverage falls in the range.
+
+        Returns:
+            The lowest and the highest share of the points that is covered.
+
+        Raises:
+            ValueError: If `points` is not a positive whole number, or `confidence` is not strictly
+                between 0 and 1.
 
         >>> head = ts.ConformalRegressor(0.1).calibrate(torch.zeros(999, 1), torch.randn(999))
         >>> [round(rate, 3) for rate in head.summary().expected_coverage(2000)]

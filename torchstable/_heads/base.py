@@ -1,221 +1,275 @@
-"""What the classifier and the regressor share: calibration and the way of a call."""
+"""What the classifier and the regressor share as modules: calibrating, saving and loading."""
 
 import copy
 import dataclasses
-import json
 import math
-from collections.abc import Callable, Sequence
-from typing import NoReturn, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchstable._calibration import record
-from torchstable._calibration.data import Batch, Shape, Stream, tensor_stream
-from torchstable._calibration.fitting import fit
-from torchstable._calibration.shards import share
+from torchstable._calibration.calibrate import calibrate
+from torchstable._calibration.options import Options
+from torchstable._calibration.record import Calibration
+from torchstable._calibration.streams import Batch, Shape, Stream, tensor_stream
 from torchstable._calibration.summary import Summary
 from torchstable._core.checks import check_level
-from torchstable._core.devices import moved_to, raised_to, resident
-from torchstable._core.distributed import ProcessGroup
+from torchstable._core.distributed import Peers, ProcessGroup
 from torchstable._core.inputs import Outputs, Targets, TensorLike, check_no_nan, group_ids
-from torchstable._core.names import Names, check_aligned, check_names, names_in
-from torchstable._core.warn import warn
-from torchstable._heads.layout import Reading
-from torchstable._heads.route import Route
-from torchstable._heads.state import HeadState
-from torchstable._kernels.rules.contract import CHOICES
-from torchstable._kernels.rules.reference import Source
-from torchstable._scoring.base import name_of
+from torchstable._core.layout import Checked, Layout
+from torchstable._core.names import check_aligned, names_in
+from torchstable._heads.calibrated import CalibratedHead, check_groups_given
+from torchstable._scores.fingerprints import setting_of
+from torchstable._selectors.base import Selector
+from torchstable._state.stateful import Stateful
 
 
-class Head(HeadState):
-    """The base of both heads."""
+class Head(Stateful):
+    """A module that is calibrated once, and then gives one valid set for each point."""
+
+    thresholds: Tensor
+
+    _derived: ClassVar[tuple[str, ...]] = ("_layout", "_options", "_calibrated")
+    _thresholds = record.ROUNDED_UP
+    _argument_names: ClassVar[tuple[str, ...]] = (
+        *("alpha", "score", "selector", "recalibrate", "conditional", "vote", "blend"),
+        *("auxiliary_share", "max_models", "positions"),
+    )
+    _added_in_version2: ClassVar[dict[str, Any]]
+
+    def __init__(self, options: Options, layout: Layout) -> None:
+        super().__init__()
+        self._options = options
+        self._layout = layout
+        self._calibrated: CalibratedHead | None = None
+        self.selector = options.selector
+        for name in record.TENSORS:
+            self.register_buffer(name, torch.empty(0) if name == "thresholds" else None)
+        self._install(None)
+
+    @property
+    def alpha(self) -> float:
+        """The promised miscoverage."""
+        return self._options.alpha
 
     def summary(self) -> Summary:
-        """Return the guarantee, the route to it, and the comparison that chose the rule."""
-        return record.summary_of(self._recipe, self._calibration or self._refuse())
+        """Describe the calibration.
+
+        Returns:
+            A `Summary` of the guarantee, its proof, and the comparison that chose the rule. It
+            prints as a short report.
+
+        Raises:
+            RuntimeError: If the head is not calibrated.
+        """
+        return self._ready().calibration.summary()
 
     def at(self, alpha: float) -> Self:
-        """Return a head at another level, with the same rule and no new calibration.
+        """Look up another level, with the same rule and no new calibration.
 
-        Given the same noise, its sets hold those of any larger `alpha`. Stability is the exception,
-        since its choice follows the sizes. The promise is for a level fixed without the test
-        points.
+        Given the same noise, the new sets hold those of any larger `alpha`. Stability is the
+        exception, since its choice follows the sizes. The promise is for a level that was fixed
+        without looking at the test points.
+
+        Args:
+            alpha: The new miscoverage.
+
+        Returns:
+            A new head, which shares no state with this one.
+
+        Raises:
+            ValueError: If `alpha` is not strictly between 0 and 1, or a stable selector cannot
+                keep it.
+            RuntimeError: If the head is not calibrated, or was saved in format version 1.
 
         >>> head = ts.ConformalRegressor(0.5).calibrate(torch.zeros(9, 1), torch.arange(1, 10))
         >>> head.at(0.2)(torch.zeros(1, 1)).intervals
         tensor([[-8.,  8.]])
         """
-        recipe = self._recipe._replace(alpha=check_level("alpha", alpha))
-        table, facts = record.at_level(recipe, self._calibration or self._refuse(), self._buffers)
+        calibration = self._ready().calibration.at(check_level("alpha", alpha))
         other = type(self).__new__(type(self))
-        vars(other).update(
-            {
-                name: copy.copy(value) if isinstance(value, (dict, set)) else value
-                for name, value in vars(self).items()
-            }
-        )
+        for name, value in vars(self).items():  # A module keeps its hooks and parts in these.
+            vars(other)[name] = copy.copy(value) if isinstance(value, (dict, set)) else value
         vars(other).pop("_compiled_call_impl", None)  # It is bound to this head.
-        other._options["alpha"], other._recipe = recipe.alpha, recipe
-        for name, tensor in self._buffers.items():  # Loading into one must not reach the other.
-            other._buffers[name] = record.kept(
-                name, table if name == "thresholds" else tensor, self.thresholds.device
-            )
         if isinstance(self.selector, nn.Module):
             other._modules["selector"] = copy.deepcopy(self.selector)
-        other._restore_facts({"calibration": self._calibration if alpha == self.alpha else facts})
+        other._options = calibration.options
+        other._install(calibration.stored(), calibration.tensors)
         return other
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the head's mode. Its selector stays in eval mode, as it was when calibrated.
+
+        Args:
+            mode: True for training, which changes nothing in what the head does.
+
+        Returns:
+            The head.
+        """
+        self.training = mode
+        return self
 
     def extra_repr(self) -> str:
         state = "not calibrated"
-        if self._calibration is not None:
+        if self._calibrated is not None:
             state = repr(dataclasses.replace(self.summary(), comparison=(), size_by_models=()))
         return f"{super().extra_repr()}\n{state}"
 
-    # What each task defines.
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "selector" and hasattr(self, name):
+            raise AttributeError("a head's selector is fixed: build a new head with selector=")
+        super().__setattr__(name, value)
 
-    def _read_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Reading, Targets]:
-        """Return the outputs, and their checked targets [B, P]."""
-        raise NotImplementedError
+    def _ready(self) -> CalibratedHead:
+        if (calibrated := self._calibrated) is None:
+            raise RuntimeError(
+                f"this {type(self).__name__} is not calibrated: call calibrate or load a state_dict"
+            )
+        return calibrated
 
-    def _check_plausible(self, outputs: Tensor) -> None:
-        """Look at some outputs [B, P, J, D] for signs of a wrong setting."""
+    def _install(
+        self, facts: dict[str, Any] | None, tensors: dict[str, Tensor | None] | None = None
+    ) -> None:
+        """Replace the calibration in one step. Without `tensors`, it takes the present buffers.
+
+        A call in another thread keeps the old `CalibratedHead`, and with it the old buffers and the
+        old selector. So nothing here may change those.
+        """
+        buffers = self._buffers | (tensors or {})
+        # `torch.export` needs the absent buffers to come last.
+        buffers = dict(sorted(buffers.items(), key=lambda item: item[1] is None))
+        options = dataclasses.replace(self._options, selector=self.selector)
+        if isinstance(self.selector, Selector):
+            self.selector._stop_warning()
+        calibrated = None
+        if facts is not None:
+            calibrated = CalibratedHead(Calibration.restored(options, facts, buffers), self._layout)
+        vars(self).update(_calibrated=calibrated, _buffers=buffers, _options=options)
 
     # Calibration.
 
-    def _batch(self, outputs: Outputs, targets: TensorLike, groups: TensorLike | None) -> Batch:
-        name, scores = self._layout.name, len(self._options["score"])
-        check_aligned(name, outputs, targets)
-        reading, checked = self._read_targets(outputs, targets)
-        points = checked.values.shape
-        if scores not in (1, reading.candidates):
-            raise ValueError(
-                f"score lists {scores} scores, but {name} has {reading.candidates} candidates: "
-                "give one score, or one for each"
-            )
-        in_a_part, axes = reading.candidates // len(reading.parts), 1 + bool(reading.positions)
-        parts = [
-            part.detach().reshape(*points, in_a_part, math.prod(part.shape[axes:]) // in_a_part)
-            for part in reading.parts
-        ]
-        checked = checked.map(Tensor.cpu)
-        for part in parts:
-            check_no_nan(name, part, known=checked.known)
-            self._check_plausible(part)
-        positions = (
-            reading.positions if self._recipe.is_by_position() else (None,) * len(reading.positions)
-        )
-        ids = None if groups is None else group_ids(groups, checked.values)
-        return Batch(
-            parts,
-            checked,
-            ids,
-            Shape(reading.candidates, reading.width, positions),
-            names_in(name, outputs),
-        )
-
     def _calibrate_on_tensors(
         self,
-        data: tuple[Outputs, TensorLike, TensorLike | None],
+        outputs: Outputs,
+        targets: TensorLike,
+        groups: TensorLike | None,
         auxiliary: tuple[Outputs, TensorLike] | None,
         generator: torch.Generator | None,
         process_group: ProcessGroup | None,
     ) -> Self:
-        def prepare() -> tuple[Stream, Stream | None]:
-            self._check_groups_given(data[2])
-            if auxiliary is None:
-                return tensor_stream(self._batch(*data)), None
-            if not isinstance(auxiliary, (tuple, list)) or len(auxiliary) != 2:
-                raise ValueError("auxiliary must be a pair: the outputs and their targets")
-            if auxiliary[0] is data[0]:
-                raise ValueError("auxiliary must hold other points than the calibration data")
-            return tensor_stream(self._batch(*data)), tensor_stream(self._batch(*auxiliary, None))
-
-        return self._calibrate(prepare, generator, process_group)
-
-    def _calibrate(
-        self,
-        prepare: Callable[[], tuple[Stream, Stream | None]],
-        generator: torch.Generator | None,
-        process_group: ProcessGroup | None,
-    ) -> Self:
-        with torch.no_grad():
-            settings = json.dumps([self._settings(), list(map(name_of, self._functions()))])
-            data, auxiliary, random = share(prepare, settings, generator, process_group)
-            result = fit(self._recipe, data, auxiliary, random)
-        device = data.device or self.thresholds.device
-        buffers, facts = (
-            record.stored_tensors(result, device),
-            record.stored_facts(self._recipe, result, data.shape, data.names),
-        )
-        facts["probes"] = self._probes(facts, device)
-        # Nothing before this line changes the head.
-        self._buffers.update(buffers)
-        with torch.inference_mode(False):
-            self.to(device)
-        self._restore_facts({"calibration": facts})
+        with torch.no_grad(), Peers(process_group) as peers:
+            check_groups_given(self._options, groups)
+            if auxiliary is not None:
+                if not isinstance(auxiliary, (tuple, list)) or len(auxiliary) != 2:
+                    raise ValueError("auxiliary must be a pair: the outputs and their targets")
+                if auxiliary[0] is outputs:
+                    raise ValueError("auxiliary must hold other points than the calibration data")
+            data = tensor_stream(self._batch(outputs, targets, groups))
+            others = None if auxiliary is None else tensor_stream(self._batch(*auxiliary, None))
+            calibration = self._calibration_on(data, others, generator, peers)
+        self._adopt(calibration)
         return self
 
-    # Inference.
+    def _calibration_on(
+        self,
+        data: Stream,
+        auxiliary: Stream | None,
+        generator: torch.Generator | None,
+        peers: Peers,
+    ) -> Calibration:
+        return calibrate(self._options, data, auxiliary, generator, peers, self.thresholds.device)
 
-    def _refuse(self) -> NoReturn:
-        raise RuntimeError(
-            f"this {type(self).__name__} is not calibrated: call calibrate or load a state_dict"
-        )
+    def _adopt(self, calibration: Calibration) -> None:
+        """Take a new calibration, and move to its device. Nothing before this changes the head."""
+        self._install(calibration.stored(), calibration.tensors)
+        with torch.inference_mode(False):  # The head must outlive that mode.
+            self.to(calibration.tensors["thresholds"].device)
 
-    def _check_groups_given(self, groups: TensorLike | None) -> None:
-        if groups is None and self._recipe.conditional == "group":
-            raise ValueError("groups is needed, one id per example, since conditional='group'")
-        if groups is not None and self._recipe.conditional != "group":
-            raise ValueError("groups needs a head built with conditional='group'")
+    def _batch(self, outputs: Outputs, targets: TensorLike, groups: TensorLike | None) -> Batch:
+        """Check some calibration data."""
+        name = self._layout.name
+        check_aligned(name, outputs, targets)
+        checked, answers = self._check_with_targets(outputs, targets)
+        scores = len(self._options.score_arguments)
+        if scores not in (1, checked.candidates):
+            raise ValueError(
+                f"score lists {scores} scores, but {name} has {checked.candidates} candidates: "
+                "give one score, or one for each"
+            )
+        answers = answers.map(Tensor.cpu)
+        arranged, _ = self._layout.arrange(checked.outputs, len(checked.positions))
+        models = checked.candidates // len(arranged)
+        parts = []
+        for part in arranged:
+            width = math.prod(part.shape[2 if checked.positions else 1 :]) // models
+            parts.append(part.detach().reshape(*answers.values.shape, models, width))
+            check_no_nan(name, parts[-1], known=answers.known)
+            self._check_plausible(parts[-1])
 
-    def _models(self) -> tuple[int, ...]:
-        return (self._route or self._refuse()).models
+        positions: tuple[int | None, ...] = checked.positions
+        if not self._options.promise().is_by_position():
+            positions = (None,) * len(positions)
+        shape = Shape(checked.candidates, checked.width, positions)
+        ids = None if groups is None else group_ids(groups, answers.values)
+        return Batch(parts, answers, ids, shape, names_in(name, outputs))
 
-    def _sets(
-        self, outputs: Outputs, groups: TensorLike | None, generator: torch.Generator | None
-    ) -> Sequence[Tensor]:
-        """Return each point's set and its candidate."""
-        route = self._route or self._refuse()
-        source, parameters, positions = self._source(route, outputs, groups)
-        operation = route.operation(source, parameters, generator)
-        return route.restore(*operation(), source, positions)
+    def _check_with_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Checked, Targets]:
+        """Return the checked outputs, and their targets as [B, P]."""
+        raise NotImplementedError
 
-    def _ballots(self, outputs: Outputs, groups: TensorLike | None) -> tuple[Tensor, Tensor]:
-        route = self._route or self._refuse()
-        return route.ballots(*self._source(route, outputs, groups))
+    def _check_plausible(self, outputs: Tensor) -> None:
+        """Look at some outputs [B, P, K, D] for signs of a wrong option."""
 
-    def _source(
-        self, route: Route, outputs: Outputs, groups: TensorLike | None
-    ) -> tuple[Source, Tensor | None, tuple[int, ...]]:
-        """Return what the route reads, the rule's parameters and the shape of the positions."""
-        reading = route.read(outputs)
-        self._check_groups_given(groups)
-        if not torch.compiler.is_compiling():
-            self._check_like_calibration(outputs, reading)
-        if not self._has_units:  # A label set has no gradient.
-            parts = [part.detach() if part.requires_grad else part for part in reading.parts]
-            reading = Reading(parts, reading.candidates, reading.width, reading.positions)
-        parameters, device = self._buffers["rule_parameters"], reading.parts[0].device
-        move = raised_to if route.method.method in CHOICES else moved_to
-        return (
-            route.source(reading, groups, self._buffers),
-            None if parameters is None else resident(parameters, device, move),
-            reading.positions,
-        )
+    # Stored state. `Stateful` and `Portable` say what each of these is for.
 
-    def _check_like_calibration(self, outputs: Outputs, reading: Reading) -> None:
-        facts, name = self._calibration or self._refuse(), self._layout.name
-        if type(outputs) is not Tensor:
-            check_names(name, names_in(name, outputs), facts["names"] and Names(*facts["names"]))
-        for part in reading.parts if facts["harmful_types"] else ():
-            if part.dtype not in self._warned_types and (
-                loss := facts["harmful_types"].get(str(part.dtype))
-            ):
-                self._warned_types.add(part.dtype)
-                warn(
-                    f"{name} come in {part.dtype}, which is coarser than at calibration, and there "
-                    f"it would have cost {loss:.2g} of coverage: calibrate in the type that you "
-                    "predict in, or keep the models' last layer in the finer one"
-                )
+    def _arguments(self) -> dict[str, Any]:
+        return self._options.arguments(self._argument_names)
+
+    def _settings(self) -> dict[str, Any]:
+        return self._options.settings(self._argument_names)
+
+    def _settings_of_version1(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """That version has fewer settings, and holds a user's functions by their names."""
+        names = self._options.function_names()
+        if all(saved.get(argument) == name for argument, name in names.items()):
+            saved = saved | self._options.function_names(setting_of)
+        return self._added_in_version2 | saved
+
+    def _facts(self) -> dict[str, Any]:
+        calibrated = self._calibrated
+        return {"calibration": None if calibrated is None else calibrated.calibration.stored()}
+
+    def _check_facts(self, facts: dict[str, Any]) -> None:
+        if facts["calibration"] is not None:
+            record.check_stored(self._options, facts["calibration"], self.thresholds.device)
+
+    def _restore_facts(self, facts: dict[str, Any]) -> None:
+        self._install(facts["calibration"])
+
+    def _prepare_to_load(self, state_dict: dict[str, Any], prefix: str, assign: bool) -> None:
+        """Load into new buffers and a new selector, since a call may be reading the present ones.
+
+        Torch would load the selector only after the head, too late for the new calibration.
+        """
+        if isinstance(self.selector, nn.Module):
+            start = prefix + "selector."
+            state = {
+                name.removeprefix(start): tensor
+                for name, tensor in state_dict.items()
+                if name.startswith(start)
+            }
+            selector = copy.deepcopy(self.selector)
+            if isinstance(selector, Selector):
+                selector._stop_warning()
+            selector.load_state_dict(state, strict=False, assign=assign)
+            self._modules["selector"] = selector
+        self._buffers = dict(self._buffers)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self._buffers.copy()
+        super()._apply(fn, recurse)
+        if any(self._buffers[name] is not buffer for name, buffer in before.items()):
+            self._restore_facts(self._facts())  # What was derived from them must follow.
+        return self

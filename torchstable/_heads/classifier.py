@@ -1,6 +1,7 @@
 """The head for classification."""
 
 import contextlib
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -8,21 +9,21 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchstable._calibration.options import Options
 from torchstable._core.checks import MAX_CANDIDATES, MAX_CLASSES, check_choice, check_whole
 from torchstable._core.distributed import ProcessGroup
-from torchstable._core.inputs import (
-    Outputs,
-    Targets,
-    TensorLike,
-    check_classes,
-    read_labels,
-)
+from torchstable._core.inputs import Outputs, Targets, TensorLike, check_classes, read_labels
+from torchstable._core.layout import Checked, Layout
 from torchstable._core.warn import warn
 from torchstable._heads.base import Head
-from torchstable._heads.layout import Layout, Reading
-from torchstable._heads.state import score_list
-from torchstable._scoring.labels import LabelScore, label_scorer
-from torchstable._scoring.rules import Chooser
+from torchstable._rules.base import SelectorArgument
+from torchstable._scores.labels import (
+    LOOK_LIKE_PROBABILITIES,
+    LabelScoreArgument,
+    check_probabilities,
+    label_score,
+    look_like_probabilities,
+)
 from torchstable._sets.select import SelectedSets
 from torchstable._sets.vote import VotedSets, vote_sets
 
@@ -31,6 +32,7 @@ _SHAPES = (
     f"{MAX_CLASSES:,}, got {{got}}. For one model, pass [logits]. If each model gives one logit, "
     "build the head with binary=True"
 )
+_ROWS_TO_LOOK_AT = 256
 _BINARY = "[N, K] or be K tensors [N] or [N, 1], since binary=True, got {got}"
 
 
@@ -38,31 +40,41 @@ class ConformalClassifier(Head):
     """Turn the outputs of K classifiers into one label set that misses with probability <= alpha.
 
     The promise is on average over calibration and test points, which must be exchangeable and
-    unseen by the models.
+    unseen by the models. Call `calibrate` once, and then the head itself on new logits.
 
     Args:
-        alpha: The promised miscoverage; 0.1 means 90% coverage.
+        alpha: The promised miscoverage. 0.1 means 90% coverage.
         score: "lac", "aps", "raps", "saps", a `scores.RAPS` or `scores.SAPS`, or a function from
-            probabilities [n, C] to scores [n, C]. A sequence gives each candidate its own.
-        selector: "auto" compares rules on auxiliary points. Otherwise a selector, which is copied,
-            or a function from sizes [N, K] to indices [N] or probabilities [N, K], row by row.
-        recalibrate: Fix the rule on auxiliary points, then calibrate what it chooses. If False,
-            build each candidate at `required_base_alpha`; "auto" is then `MinSE(log 2)`.
-        allow_empty: Let a set be empty, and win for it. By default it holds the top class.
+            probabilities [n, C] to scores [n, C]. A sequence of K gives each model its own.
+        selector: "auto" compares several rules on auxiliary points, and keeps the best. Otherwise
+            it is a selector such as `MinSE`, which the head copies, or a function that maps each
+            row of sizes [N, K] to an index [N] or to probabilities [N, K].
+        recalibrate: If True, fix the rule on auxiliary points, and calibrate what it chooses on the
+            others. If False, rely on the selector's stability, and build each candidate at its
+            `required_base_alpha`. "auto" then means `MinSE(log 2)`.
+        allow_empty: Let a set be empty, which makes it the smallest. By default every set holds
+            the top class.
         randomized: Randomise APS, RAPS and SAPS, which makes their sets smaller.
-        from_logits: False if the outputs are probabilities.
-        conditional: "group" or "class" keeps the promise within each one.
-        vote: Return the majority vote, with nothing random in the choice or the scores.
-        blend: Let "auto" add a blend of the models, as candidate number K.
+        from_logits: Pass False if the outputs are probabilities.
+        conditional: "group" or "class" keeps the promise within each group or each class.
+        vote: Return the majority vote of the candidates, so that no set depends on a random draw.
+        blend: Let "auto" try blends of the models too. A blend is reported as candidate number K.
         auxiliary_share: The share of the examples that fix the rule, up to 4,096 of them. By
-            default half if "auto" may learn a blend for the plain promise, and else a quarter.
-        max_models: Read at most this many models, chosen on the auxiliary points.
+            default it is a half if "auto" may learn a blend and there are no groups, classes or
+            positions to cover, and otherwise a quarter.
+        max_models: Read at most this many of the models. The auxiliary points decide which.
         class_dim: The axis of the classes in one model's output, such as 1 for [B, C, H, W].
         binary: Each model gives one logit or probability, that of class 1 of two. With positions,
             this is multi-label classification.
-        ignore_index: The label of a position that has none, such as -100 or 255.
-        positions: The promise for an example with pixels or tokens. "mean" bounds the expected
-            share that is missed, "each" the miss rate at each, and "all" the chance of any miss.
+        ignore_index: The label that marks a position with no label, such as -100 or 255.
+        positions: The promise for an example that has many pixels or tokens. "mean" bounds the
+            expected share that is missed, "each" bounds the miss rate at each position, and "all"
+            bounds the chance of any miss.
+
+    Raises:
+        ValueError: If an argument is outside what is described here, or a selector that states no
+            stability is given with `recalibrate=False`.
+        TypeError: If an argument that must be a number is not one.
 
     >>> labels = torch.randint(10, (2000,))
     >>> logits = torch.randn(2000, 3, 10) + 2 * torch.eye(10)[labels, None]
@@ -72,7 +84,10 @@ class ConformalClassifier(Head):
     (torch.Size([1000, 10]), (0, 1, 2))
     """
 
-    _has_units = False
+    _argument_names = (
+        *Head._argument_names,
+        *("randomized", "from_logits", "allow_empty", "binary", "class_dim", "ignore_index"),
+    )
     _added_in_version2: ClassVar[dict[str, Any]] = {
         "max_models": None,
         "class_dim": -1,
@@ -85,8 +100,8 @@ class ConformalClassifier(Head):
         self,
         alpha: float,
         *,
-        score: LabelScore | Sequence[LabelScore] = "lac",
-        selector: str | Chooser = "auto",
+        score: LabelScoreArgument | Sequence[LabelScoreArgument] = "lac",
+        selector: str | SelectorArgument = "auto",
         recalibrate: bool = True,
         allow_empty: bool = False,
         randomized: bool = True,
@@ -103,31 +118,42 @@ class ConformalClassifier(Head):
     ) -> None:
         if conditional is not None:
             check_choice("conditional", conditional, ("group", "class"))
-        if check_whole("class_dim", class_dim) == 0:
+        class_dim = check_whole("class_dim", class_dim)
+        if class_dim == 0:
             raise ValueError("class_dim cannot be 0, which is the axis of the examples")
-        scores, flags = score_list(score), (bool(from_logits), bool(allow_empty), bool(binary))
-        super().__init__(
-            Layout(
-                "logits",
-                (1,) * flags[2],
-                int(class_dim),
-                torch.float32,
-                _BINARY if binary else _SHAPES,
-            ),
-            [label_scorer(each, *flags) for each in scores],
-            **{"alpha": alpha, "score": scores, "selector": selector, "recalibrate": recalibrate},
-            **{"conditional": conditional, "vote": vote, "blend": blend, "randomized": randomized},
-            **dict(zip(("from_logits", "allow_empty", "binary"), flags, strict=True)),
-            **{
-                "auxiliary_share": auxiliary_share,
-                "max_models": max_models,
-                "positions": positions,
-            },
-            class_dim=int(class_dim),
-            ignore_index=None
-            if ignore_index is None
-            else check_whole("ignore_index", ignore_index),
+        if ignore_index is not None:
+            ignore_index = check_whole("ignore_index", ignore_index)
+        from_logits, allow_empty, binary = bool(from_logits), bool(allow_empty), bool(binary)
+        options = Options.checked(
+            partial(label_score, from_logits=from_logits, allow_empty=allow_empty, binary=binary),
+            alpha=alpha,
+            score=score,
+            selector=selector,
+            recalibrate=recalibrate,
+            conditional=conditional,
+            vote=vote,
+            blend=blend,
+            auxiliary_share=auxiliary_share,
+            max_models=max_models,
+            positions=positions,
         )
+        options = dataclasses.replace(
+            options,
+            randomized=bool(randomized) and options.score.is_random() and not vote,
+            from_logits=from_logits,
+            allow_empty=allow_empty,
+            binary=binary,
+            class_dim=class_dim,
+            ignore_index=ignore_index,
+        )
+        layout = Layout(
+            name="logits",
+            widths=(1,) if binary else (),
+            value_axis=class_dim,
+            integers_as=torch.float32,
+            expected=_BINARY if binary else _SHAPES,
+        )
+        super().__init__(options, layout)
 
     def calibrate(
         self,
@@ -139,19 +165,29 @@ class ConformalClassifier(Head):
         auxiliary: tuple[Outputs, TensorLike] | None = None,
         process_group: ProcessGroup | None = None,
     ) -> Self:
-        """Calibrate, and return the head. After an error it is as it was.
+        """Fix the rule and set its thresholds, on labelled points that the models have not seen.
 
         Args:
-            logits: Shape [N, K, C], or K tensors [N, C]. With positions, N stands for several axes.
-            labels: Shape [N], from 0 to C - 1. Any axes after the first are an example's positions.
-            generator: The source of the split and of the noise.
-            groups: One integer id for each example, for `conditional="group"`.
+            logits: A stack [N, K, C], or K tensors [N, C]. If examples have positions, N stands for
+                several axes, as in [B, T, K, C] or K tensors [B, T, C].
+            labels: Classes [N] from 0 to C - 1. Any axes after the first are an example's
+                positions.
+            generator: The source of the split and of the noise. By default it is torch's own.
+            groups: One integer id for each example, if the head has `conditional="group"`.
             auxiliary: Other (logits, labels) to fix the rule on, in place of a random split.
             process_group: Calibrate on the joined data of these ranks, such as
                 `torch.distributed.group.WORLD`. Every rank must make the call.
+
+        Returns:
+            The head, which has moved to the device of the logits.
+
+        Raises:
+            ValueError: If a shape does not fit, a logit is NaN, a label is not a class, or the
+                options have no proof for this data. After any error the head is as it was.
+            TypeError: If the logits are not real numbers.
         """
         return self._calibrate_on_tensors(
-            (logits, labels, groups), auxiliary, generator, process_group
+            logits, labels, groups, auxiliary, generator, process_group
         )
 
     def forward(
@@ -161,41 +197,43 @@ class ConformalClassifier(Head):
         generator: torch.Generator | None = None,
         groups: TensorLike | None = None,
     ) -> SelectedSets | VotedSets:
-        """Return `.sets` [N, C] and the `.index` [N] of their candidates; a vote has `.size`."""
-        if not self._recipe.vote:
-            return SelectedSets(*self._sets(logits, groups, generator))
-        sets, size = vote_sets(*self._ballots(logits, groups))
+        """Return one label set for each point.
+
+        Args:
+            logits: A stack [N, K, C] or K tensors [N, C], laid out as at calibration. In a list,
+                None may stand for a model that the rule does not read.
+            generator: The source of the noise, if the score or the selector needs any.
+            groups: One integer id for each example, if the head has `conditional="group"`.
+
+        Returns:
+            `.sets`, booleans shaped like one model's logits, and the `.index` [N] of each set's
+            candidate. With `vote=True`, the sets' `.size` [N] takes the place of the index.
+
+        Raises:
+            RuntimeError: If the head is not calibrated.
+            ValueError: If the shapes are not those of the calibration, or `groups` is missing.
+        """
+        if not self._options.vote:
+            return SelectedSets(*self._ready().sets(logits, groups, generator))
+        sets, size = vote_sets(*self._ready().ballots(logits, groups))
         return VotedSets(sets.movedim(-1, self._layout.class_axis(sets.ndim - 2)), size)
 
-    def _read_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Reading, Targets]:
-        labels = read_labels(
-            targets, self._options["ignore_index"], partial(self._classes_if_flat, outputs)
-        )
-        reading, labels = self._layout.match(outputs, labels, "labels")
-        return reading, check_classes(labels, self._recipe.scorer.classes(reading.width))
+    def _check_with_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Checked, Targets]:
+        classes_for_errors = partial(self._classes_without_positions, outputs)
+        labels = read_labels(targets, self._options.ignore_index, classes_for_errors)
+        checked, labels = self._layout.check_with_targets(outputs, labels, "labels")
+        return checked, check_classes(labels, self._options.score.classes(checked.width))
 
-    def _classes_if_flat(self, outputs: Outputs) -> int | None:
+    def _classes_without_positions(self, outputs: Outputs) -> int | None:
         with contextlib.suppress(ValueError):
-            return self._recipe.scorer.classes(self._layout.read(outputs, 0).width)
+            return self._options.score.classes(self._layout.check(outputs, 0).width)
         return None
 
     def _check_plausible(self, outputs: Tensor) -> None:
-        if not self._options["from_logits"]:
-            if outputs.numel() and (outputs.amin() < 0 or outputs.amax() > 1.001):
-                raise ValueError(
-                    "logits must hold probabilities from 0 to 1, since the head has "
-                    "from_logits=False"
-                )
+        if not self._options.from_logits:
+            check_probabilities("logits", outputs)
             return
-        some = outputs[: max(1, 256 // max(1, outputs.shape[1])), :256].flatten(0, 1).float()
-        if self._options["binary"]:
-            is_chance = ((some >= 0) & (some <= 1))[..., 0] & (len(some) >= 30)
-        else:
-            is_chance = (
-                (some.amin(-1) >= 0) & ((some.sum(-1) - 1).abs() < 0.02) & (some.shape[-1] > 1)
-            )
-        if len(some) and is_chance.all(0).any():
-            warn(
-                "logits look like probabilities, which gives valid but poor sets: build the head "
-                "with from_logits=False"
-            )
+        examples = max(1, _ROWS_TO_LOOK_AT // max(1, outputs.shape[1]))
+        rows = outputs[:examples, :_ROWS_TO_LOOK_AT].flatten(0, 1)
+        if look_like_probabilities(rows, self._options.binary):
+            warn(f"logits {LOOK_LIKE_PROBABILITIES}")

@@ -40,6 +40,14 @@ def export(
             program takes the same form and types. Where the head lets positions vary, so does it.
         groups: Example ids, for a head with `conditional="group"`. The program takes them second.
 
+    Returns:
+        The exported program.
+
+    Raises:
+        TypeError: If `module` is neither a head nor a `ConformalModel`.
+        ValueError: If `example` is empty, or does not fit the calibration.
+        RuntimeError: If the head is not calibrated.
+
     >>> head = ts.ConformalRegressor(0.5).calibrate([[0.0]], [1.0])
     >>> ts.export(head, torch.zeros(4, 1)).module()(torch.ones(1, 1))
     (tensor([[0., 2.]]), tensor([0]))
@@ -57,7 +65,8 @@ def export(
     arguments = tree_map_only(
         Tensor, lambda each: torch.cat([each.detach(), each.detach()[:1]]), arguments
     )
-    positions = (head._route or head._refuse()).shape.positions
+    calibration = head._ready().calibration
+    positions = calibration.shape.positions
     batch = torch.export.Dim("batch", max=2**40)  # Torch 2.6 refuses an unbounded one.
 
     def axes(each: Tensor) -> dict[int, Any]:
@@ -69,7 +78,8 @@ def export(
     if isinstance(module, ConformalModel):  # The weights of the models that never run stay behind.
         module = copy.copy(module)
         module.models = nn.ModuleList(
-            model if k in head._models() else nn.Identity() for k, model in enumerate(module.models)
+            model if k in calibration.rule.models else nn.Identity()
+            for k, model in enumerate(module.models)
         )
     with in_eval_mode(module), torch.no_grad():
         with use_backend("reference"):  # The checks and warnings that tracing would skip.

@@ -3,19 +3,20 @@
 import contextlib
 import copy
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchstable._calibration.data import Batch
 from torchstable._calibration.loaders import loader_streams
+from torchstable._calibration.streams import Batch
 from torchstable._core.devices import moved_to
-from torchstable._core.distributed import ProcessGroup
+from torchstable._core.distributed import Peers, ProcessGroup
 from torchstable._core.inputs import TensorLike
+from torchstable._core.layout import MissingOutput
 from torchstable._core.warn import warn
 from torchstable._heads.base import Head
+from torchstable._heads.calibrated import check_groups_given
 from torchstable._heads.calling import (
     Inputs,
     Picker,
@@ -34,12 +35,17 @@ class ConformalModel(Portable):
     Only the models that the head's rule reads are run. Inputs move to each model's device.
 
     Args:
-        models: They may return a tensor, an object with `.logits`, or a tuple or a dict.
+        models: The K modules. Each may return a tensor, an object with `.logits`, a tuple or a
+            dict.
         head: A `ConformalClassifier` or a `ConformalRegressor`.
         output: The key, attribute or index of the head's input in a model's result, or a function
             of that result. It is needed only where there are several tensors and no `logits`.
         target: The key of the targets, where a loader yields dicts. By default it is whichever of
             "labels", "label", "targets", "target" and "y" is there.
+
+    Raises:
+        TypeError: If `head` is not a head, or `models` is one module and not a list of them.
+        ValueError: If there is no model.
 
     >>> models = [torch.nn.Linear(4, 3) for _ in range(2)]
     >>> data = torch.utils.data.TensorDataset(torch.randn(300, 4), torch.randint(3, (300,)))
@@ -73,7 +79,18 @@ class ConformalModel(Portable):
         self._signatures = [Signature.of(model) for model in self.models]
 
     def at(self, alpha: float) -> Self:
-        """Return the same models with `head.at(alpha)`."""
+        """Look up another level, as the head's `at` does.
+
+        Args:
+            alpha: The new miscoverage.
+
+        Returns:
+            A new module that shares the models, and has a head of its own.
+
+        Raises:
+            ValueError: If `alpha` is not strictly between 0 and 1.
+            RuntimeError: If the head is not calibrated.
+        """
         other = copy.copy(self)
         other.head = self.head.at(alpha)
         return other
@@ -90,18 +107,35 @@ class ConformalModel(Portable):
         groups: TensorLike | None = None,
         **keywords: Any,
     ) -> Any:
-        """Pass the inputs to the models, and return what the head returns for their outputs.
+        """Run the models that the head reads, and give it their outputs.
 
         The promise is for the models in eval mode.
+
+        Args:
+            *inputs: The models' arguments. One dict becomes keywords, if a model names its keys.
+            generator: The source of the head's noise.
+            groups: One integer id for each example, if the head has `conditional="group"`.
+            **keywords: The models' keyword arguments.
+
+        Returns:
+            What the head returns: sets [N, C] or intervals [N, 2], and their index [N].
+
+        Raises:
+            RuntimeError: If the head is not calibrated.
+            ValueError: If a model's result holds no output that `output` picks, or the outputs'
+                shapes are not those of the calibration.
         """
         if not inputs and "inputs" in keywords:
             inputs = (keywords.pop("inputs"),)
-        needed = self.head._models()
+        needed = self._needed_models()
         if not torch.compiler.is_compiling() and any(model.training for model in self.models):
             warn("a model is in train mode, but was calibrated in eval mode: call .eval()")
-        return self.head(
-            self._outputs(Inputs(inputs, keywords), needed), generator=generator, groups=groups
-        )
+        outputs = self._outputs(Inputs(inputs, keywords), needed)
+        try:
+            return self.head(outputs, generator=generator, groups=groups)
+        except MissingOutput:  # Another thread gave the head a rule that reads other models.
+            outputs = self._outputs(Inputs(inputs, keywords), range(len(self.models)))
+            return self.head(outputs, generator=generator, groups=groups)
 
     def calibrate(
         self,
@@ -117,25 +151,36 @@ class ConformalModel(Portable):
         Only scores are kept, and for "auto" the outputs of the auxiliary points.
 
         Args:
-            loader: Yields (inputs, targets), (inputs, targets, groups) or dicts, whose other fields
-                go to the models and whose "groups" to the head. A random split needs a plain
-                `DataLoader` over an indexed data set; any other stream needs `auxiliary`.
-            generator: The source of the split and of the noise.
-            auxiliary: A loader of other points to fix the rule on.
-            process_group: Calibrate on the joined data of these ranks.
+            loader: Yields (inputs, targets), (inputs, targets, groups) or dicts. A dict's "groups"
+                go to the head, and its other fields to the models. A random split needs a plain
+                `DataLoader` over an indexed data set, and any other stream needs `auxiliary`.
+            generator: The source of the split and of the noise. By default it is torch's own.
+            auxiliary: A loader of other points to fix the rule on, in place of a random split.
+            process_group: Calibrate on the joined data of these ranks. Every rank must make the
+                call.
             progress: Show a progress bar.
+
+        Returns:
+            This module. The models are back in the modes that they had.
+
+        Raises:
+            ValueError: If the loader is empty or cannot be split, or a batch does not fit the head.
+                After any error the head is as it was.
         """
-        prepare = partial(loader_streams, loader, auxiliary, self._batch, progress)
-        with in_eval_mode(self.models):
-            self.head._calibrate(prepare, generator, process_group)
+        with in_eval_mode(self.models), torch.no_grad(), Peers(process_group) as peers:
+            data, others = loader_streams(loader, auxiliary, self._batch, progress)
+            calibration = self.head._calibration_on(data, others, generator, peers)
+        self.head._adopt(calibration)
         return self
 
+    def _needed_models(self) -> tuple[int, ...]:
+        return self.head._ready().calibration.rule.models
+
     def _batch(self, item: Any, is_auxiliary: bool) -> Batch:
-        inputs, targets, groups = split_item(
-            item, self.target, self.head._recipe.conditional == "group"
-        )
+        options = self.head._options
+        inputs, targets, groups = split_item(item, self.target, options.conditional == "group")
         if not is_auxiliary:
-            self.head._check_groups_given(groups)
+            check_groups_given(options, groups)
         if next(self.models.parameters(), None) is None:
             inputs = inputs_on(self.head.thresholds.device, inputs)
         return self.head._batch(self._outputs(inputs, range(len(self.models))), targets, groups)

@@ -5,22 +5,15 @@ from typing import Any, ClassVar, Self
 
 import torch
 
+from torchstable._calibration.options import Options
 from torchstable._core.checks import MAX_CANDIDATES
 from torchstable._core.distributed import ProcessGroup
-from torchstable._core.inputs import (
-    Outputs,
-    Targets,
-    TensorLike,
-    read_targets,
-)
+from torchstable._core.inputs import Outputs, Targets, TensorLike, read_targets
+from torchstable._core.layout import Checked, Layout
 from torchstable._heads.base import Head
-from torchstable._heads.layout import Layout, Reading
-from torchstable._heads.state import score_list
-from torchstable._scoring.base import name_of
-from torchstable._scoring.intervals import (
-    interval_scorer,
-)
-from torchstable._scoring.rules import Chooser
+from torchstable._rules.base import SelectorArgument
+from torchstable._scores.fingerprints import name_of
+from torchstable._scores.intervals import regression_score
 from torchstable._sets.select import SelectedIntervals
 from torchstable._sets.vote import IntervalUnion, vote_intervals
 from torchstable.scores import IntervalScore
@@ -29,17 +22,38 @@ from torchstable.scores import IntervalScore
 class ConformalRegressor(Head):
     """Turn the predictions of K regressors into one interval that misses with probability <= alpha.
 
-    The promise and the other arguments are as in `ConformalClassifier`. The default aims at the
-    least mean width, so it covers less often where errors are large; groups prevent that.
+    The promise is on average over calibration and test points, which must be exchangeable and
+    unseen by the models. Call `calibrate` once, and then the head itself on new predictions. The
+    default aims at the least mean width, so it covers less often where errors are large. Groups
+    prevent that.
 
     Args:
-        score: "absolute" for predictions [N, K]; "scaled" for [N, K, 2] as (mean, scale); "cqr"
-            for [N, K, 2] as (lower, upper); or a `scores.IntervalScore`. A sequence gives each
-            candidate its own. A scale of 0 or below counts as 1e-19. Crossed quantiles are taken
-            as they are: a band of negative width, which the threshold widens.
+        alpha: The promised miscoverage. 0.1 means 90% coverage.
+        score: "absolute" for point forecasts [N, K]. "scaled" for [N, K, 2] as (mean, scale), where
+            a scale of 0 or below counts as 1e-19. "cqr" for quantiles [N, K, 2] as (lower, upper),
+            which may cross. Or a `scores.IntervalScore`. A sequence of K gives each model its own.
+        selector: "auto" compares several rules on auxiliary points, and keeps the best. Otherwise
+            it is a selector such as `MinSE`, which the head copies, or a function that maps each
+            row of sizes [N, K] to an index [N] or to probabilities [N, K].
+        recalibrate: If True, fix the rule on auxiliary points, and calibrate what it chooses on the
+            others. If False, rely on the selector's stability, and build each candidate at its
+            `required_base_alpha`. "auto" then means `MinSE(log 2)`.
         conditional: "group" keeps the promise within each group.
-        positions: The promise for several outputs or horizons, where targets are [N, H] and N in
-            the shapes above stands for both axes.
+        vote: Return the majority vote of the candidates, so that nothing depends on a random draw.
+        blend: Let "auto" try pools of the models too, if they share one built-in score. A pool is
+            reported as candidate number K.
+        auxiliary_share: The share of the examples that fix the rule, up to 4,096 of them. By
+            default it is a half if "auto" may learn a blend and there are no groups or positions
+            to cover, and otherwise a quarter.
+        max_models: Read at most this many of the models. The auxiliary points decide which.
+        positions: The promise for an example that has several outputs or horizons. "each" bounds
+            the miss rate at each position, "all" bounds the chance of any miss, and "mean" bounds
+            the expected share that is missed.
+
+    Raises:
+        ValueError: If an argument is outside what is described here, or a selector that states no
+            stability is given with `recalibrate=False`.
+        TypeError: If an argument that must be a number is not one.
 
     >>> targets = torch.randn(2000)
     >>> predictions = targets[:, None] + torch.randn(2000, 3)
@@ -48,7 +62,6 @@ class ConformalRegressor(Head):
     torch.Size([1000, 2])
     """
 
-    _has_units = True
     _added_in_version2: ClassVar[dict[str, Any]] = {"max_models": None, "positions": "each"}
 
     def __init__(
@@ -56,7 +69,7 @@ class ConformalRegressor(Head):
         alpha: float,
         *,
         score: str | IntervalScore | Sequence[str | IntervalScore] = "absolute",
-        selector: str | Chooser = "auto",
+        selector: str | SelectorArgument = "auto",
         recalibrate: bool = True,
         conditional: str | None = None,
         vote: bool = False,
@@ -70,27 +83,20 @@ class ConformalRegressor(Head):
                 f"conditional must be 'group' or None, got {conditional!r}: a real target has no "
                 "classes, and a group must be known before the target is"
             )
-        scores = score_list(score)
-        scorers = list(map(interval_scorer, scores))
-        widths = tuple(each.columns() for each in scorers)
-        last = "" if max(widths) == 1 else f", {max(widths)}"
-        expected = (
-            f"[N, K{last}] for score {', '.join(map(repr, map(name_of, scores)))}, or be K tensors "
-            f"[N{last}], with K from 1 to {MAX_CANDIDATES:,}, got {{got}}. For one model, pass "
-            "[predictions]"
+        options = Options.checked(
+            regression_score,
+            alpha=alpha,
+            score=score,
+            selector=selector,
+            recalibrate=recalibrate,
+            conditional=conditional,
+            vote=vote,
+            blend=blend,
+            auxiliary_share=auxiliary_share,
+            max_models=max_models,
+            positions=positions,
         )
-        super().__init__(
-            # Float32 would blur whole numbers such as timestamps.
-            Layout("predictions", widths, -1, torch.float64, expected),
-            scorers,
-            **{"alpha": alpha, "score": scores, "selector": selector, "recalibrate": recalibrate},
-            **{"conditional": conditional, "vote": vote, "blend": blend},
-            **{
-                "auxiliary_share": auxiliary_share,
-                "max_models": max_models,
-                "positions": positions,
-            },
-        )
+        super().__init__(options, _layout_of(options.score_arguments))
 
     def calibrate(
         self,
@@ -102,9 +108,30 @@ class ConformalRegressor(Head):
         auxiliary: tuple[Outputs, TensorLike] | None = None,
         process_group: ProcessGroup | None = None,
     ) -> Self:
-        """Calibrate on stacked predictions or K tensors, and targets [N]; see the classifier's."""
+        """Fix the rule and set its thresholds, on labelled points that the models have not seen.
+
+        Args:
+            predictions: A stack [N, K] or K tensors [N], with a last axis more if the score reads
+                several columns. If examples have positions, N stands for several axes, as in
+                [B, H, K] or K tensors [B, H].
+            targets: Real numbers [N]. Any axes after the first are an example's positions. A masked
+                array marks those that are missing.
+            generator: The source of the split and of the noise. By default it is torch's own.
+            groups: One integer id for each example, if the head has `conditional="group"`.
+            auxiliary: Other (predictions, targets) to fix the rule on, in place of a random split.
+            process_group: Calibrate on the joined data of these ranks, such as
+                `torch.distributed.group.WORLD`. Every rank must make the call.
+
+        Returns:
+            The head, which has moved to the device of the predictions.
+
+        Raises:
+            ValueError: If a shape does not fit, a value is NaN, or the options have no proof for
+                this data. After any error the head is as it was.
+            TypeError: If the values are not real numbers.
+        """
         return self._calibrate_on_tensors(
-            (predictions, targets, groups), auxiliary, generator, process_group
+            predictions, targets, groups, auxiliary, generator, process_group
         )
 
     def forward(
@@ -114,13 +141,42 @@ class ConformalRegressor(Head):
         generator: torch.Generator | None = None,
         groups: TensorLike | None = None,
     ) -> SelectedIntervals | IntervalUnion:
-        """Return `.intervals` [N, 2] and the `.index` [N] of their candidates, or a vote's union.
+        """Return one interval for each point, which is differentiable in the predictions.
 
-        An empty interval comes as one of width 0, at its middle.
+        Args:
+            predictions: A stack [N, K, ...] or K tensors [N, ...], laid out as at calibration. In a
+                list, None may stand for a model that the rule does not read.
+            generator: The source of the noise, if the selector needs any.
+            groups: One integer id for each example, if the head has `conditional="group"`.
+
+        Returns:
+            `.intervals` [N, 2] as (lower, upper), and the `.index` [N] of each one's candidate. An
+            empty interval comes as one of width 0, at its middle. With `vote=True`, the result is
+            an `IntervalUnion`.
+
+        Raises:
+            RuntimeError: If the head is not calibrated.
+            ValueError: If the shapes are not those of the calibration, or `groups` is missing.
         """
-        if self._recipe.vote:
-            return vote_intervals(*self._ballots(predictions, groups))
-        return SelectedIntervals(*self._sets(predictions, groups, generator))
+        if self._options.vote:
+            return vote_intervals(*self._ready().ballots(predictions, groups))
+        return SelectedIntervals(*self._ready().sets(predictions, groups, generator))
 
-    def _read_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Reading, Targets]:
-        return self._layout.match(outputs, read_targets(targets), "targets")
+    def _check_with_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Checked, Targets]:
+        return self._layout.check_with_targets(outputs, read_targets(targets), "targets")
+
+
+def _layout_of(scores: list[Any]) -> Layout:
+    widths = tuple(regression_score(score).columns() for score in scores)
+    last_axis = "" if max(widths) == 1 else f", {max(widths)}"
+    names = ", ".join(repr(name_of(score)) for score in scores)
+    return Layout(
+        name="predictions",
+        widths=widths,
+        value_axis=-1,
+        integers_as=torch.float64,  # Float32 would blur whole numbers such as timestamps.
+        expected=(
+            f"[N, K{last_axis}] for score {names}, or be K tensors [N{last_axis}], with K from 1 "
+            f"to {MAX_CANDIDATES:,}, got {{got}}. For one model, pass [predictions]"
+        ),
+    )

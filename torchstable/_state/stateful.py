@@ -69,54 +69,58 @@ class Stateful(Portable):
             raise ValueError(f"state_dict lacks {prefix + missing[0]!r}: load it whole")
         self._check_facts(header["facts"])
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _prepare_to_load(self, state_dict: dict[str, Any], prefix: str, assign: bool) -> None:
+        """Act on a state that has passed the checks, before any buffer is replaced."""
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
         self._check_state(state_dict, prefix)
-        if prefix + "_extra_state" not in state_dict:
-            if any(prefix + name in state_dict for name in self._buffers):
-                raise ValueError(f"state_dict lacks {prefix + '_extra_state'!r}: load it whole")
-        else:
-            device = next((b.device for b in self._buffers.values() if b is not None), None)
-            for name in self._buffers.keys() - self._non_persistent_buffers_set:
-                saved, present = state_dict.get(prefix + name), self._buffers[name]
-                self._buffers[name] = None if saved is None else _room_for(saved, present, device)
-                if (
-                    saved is not None
-                    and device is not None
-                    and widest_float(device) != torch.float64
-                ):
-                    move = raised_to if name in self._thresholds else moved_to
-                    state_dict[prefix + name] = move(saved, device)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        if prefix + "_extra_state" in state_dict:
+            assign = metadata.get("assign_to_params_buffers", False)
+            self._prepare_to_load(state_dict, prefix, assign)
+            self._make_room(state_dict, prefix)
+        elif any(prefix + name in state_dict for name in self._buffers):
+            raise ValueError(f"state_dict lacks {prefix + '_extra_state'!r}: load it whole")
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+
+    def _make_room(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Give each buffer the shape of the saved one, so that torch can copy that into it."""
+        device = next((each.device for each in self._buffers.values() if each is not None), None)
+        for name in self._buffers.keys() - self._non_persistent_buffers_set:
+            saved, present = state_dict.get(prefix + name), self._buffers[name]
+            if saved is None:
+                self._buffers[name] = None
+                continue
+            dtype = saved.dtype
+            if present is not None:
+                dtype = torch.promote_types(dtype, present.dtype)
+            if device is not None and widest_float(device) != torch.float64:
+                saved = state_dict[prefix + name] = self._moved(name, saved, device)
+                dtype = widest_float(device) if dtype == torch.float64 else dtype
+            room = torch.empty(saved.shape, dtype=dtype, device=device or saved.device)
+            # It is filled at once, since another thread may read it before torch has copied.
+            self._buffers[name] = room if saved.is_meta else room.copy_(saved.detach())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Let buffers follow the device, but not `.half()` and its kin."""
-        precise = dict(self._buffers)
-        try:
-            self._buffers.update(dict.fromkeys(precise))
-            super()._apply(fn, recurse)
-        finally:
-            self._buffers.update(precise)
-        for name, buffer in precise.items():
-            if buffer is not None:
-                probe = fn(torch.empty(0, dtype=torch.float32, device=buffer.device))
-                if not buffer.is_meta:
-                    move = raised_to if name in self._thresholds else moved_to
-                    buffer = move(buffer, probe.device)
-                applied = fn(buffer)  # It may also share the memory, or leave the meta device.
-                is_cast = applied.dtype != buffer.dtype
-                self._buffers[name] = buffer.to(applied.device) if is_cast else applied
-        return self
+        own = dict(self._buffers)
+
+        def keeping_precision(tensor: Tensor) -> Tensor:
+            name = next((name for name, buffer in own.items() if buffer is tensor), None)
+            if name is None:
+                return fn(tensor)
+            if not tensor.is_meta:
+                device = fn(torch.empty(0, dtype=torch.float32, device=tensor.device)).device
+                tensor = self._moved(name, tensor, device)
+            applied = fn(tensor)  # It may also share the memory, or leave the meta device.
+            return applied if applied.dtype == tensor.dtype else tensor.to(applied.device)
+
+        return super()._apply(keeping_precision, recurse)
+
+    def _moved(self, name: str, buffer: Tensor, device: torch.device) -> Tensor:
+        return raised_to(buffer, device) if name in self._thresholds else moved_to(buffer, device)
 
 
 def read_header(state: Tensor) -> dict[str, Any]:
     return json.loads(bytes(state.to(torch.uint8).tolist()))
-
-
-def _room_for(saved: Tensor, present: Tensor | None, device: torch.device | None) -> Tensor:
-    device = device or saved.device
-    dtype = saved.dtype if present is None else torch.promote_types(saved.dtype, present.dtype)
-    return torch.empty(saved.shape, dtype=_supported(dtype, device), device=device)
-
-
-def _supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    return widest_float(device) if dtype == torch.float64 else dtype

@@ -1,32 +1,32 @@
 """The online head for classification."""
 
+import dataclasses
 import math
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchstable._core.checks import MAX_CLASSES, check_choice, check_count
+from torchstable._core.checks import MAX_CLASSES, check_count
 from torchstable._core.devices import probability_dtype
-from torchstable._core.inputs import Outputs, TensorLike, as_floats
+from torchstable._core.inputs import Outputs, TensorLike
 from torchstable._core.modes import is_readable
-from torchstable._kernels.labels import contract
-from torchstable._kernels.labels.contract import Scoring
-from torchstable._kernels.labels.reference import conformities_at, probabilities
 from torchstable._kernels.online.contract import Cuts
 from torchstable._kernels.online.reference import learn_cuts, next_cuts
+from torchstable._rules.label_blend import power_mean
+from torchstable._scores.labels import (
+    LOOK_LIKE_PROBABILITIES,
+    LabelScoreArgument,
+    check_probabilities,
+    label_score,
+    look_like_probabilities,
+)
 from torchstable._sets.select import SelectedSets
 from torchstable.online._delay import Delay
-from torchstable.online._head import Issued, OnlineHead, expected_losses, weigh
-from torchstable.online._streams import Labels, are_distributions, at_label, has_any
-from torchstable.scores import RAPS, SAPS
+from torchstable.online._head import Issued, OnlineHead, expected_losses, layout_of, weigh
+from torchstable.online._streams import Labels, at_label, has_any
 
-LabelScore = str | RAPS | SAPS | Callable[[Tensor], Tensor]
-
-_NAMED: dict[str, LabelScore] = {"lac": "lac", "aps": RAPS(0.0, 0), "raps": RAPS(), "saps": SAPS()}
 _SPAN = 50  # With no delay, this excess of misses makes the set everything.
 _LEAST_WINDOW, _MOST_WINDOW, _TAIL = 500, 10_000, 20  # The window aims to hold _TAIL misses.
 _LEAST_CHANCE = 1e-6
@@ -39,17 +39,25 @@ class OnlineClassifier(OnlineHead):
 
     Models are weighted by their recent log loss. The threshold is a quantile of the result's latest
     scores, at a level that follows the misses. On any sequence, the first T labels of a stream
-    bring at most alpha * T + 51 + 2 * delay misses. The other arguments are as in
-    `OnlineRegressor`.
+    bring at most alpha * T + 51 + 2 * delay misses.
 
     Args:
+        num_candidates: K, the number of models.
+        alpha: The long-run share of misses. 0.1 means 90% coverage.
         num_classes: C.
         score: "lac", "aps", "raps", "saps", a `scores.RAPS` or `scores.SAPS`, or a function from
             probabilities [n, C] to scores [n, C]. Nothing is random: in place of noise, APS, RAPS
             and SAPS take a fixed sequence that is spread evenly over [0, 1).
+        num_streams: S. Streams share nothing but the settings.
+        delay: How many later predictions go out before a label comes: one number, or one for each
+            stream. Every call of the module is a step.
+        blend: Blend the models, as candidate number K. If False, take the best one's set.
         from_logits: False if the outputs are probabilities.
         allow_empty: Let a set be empty. By default it holds the top class, so a model that is
             right more often than 1 - alpha misses less than alpha.
+
+    Raises:
+        ValueError: If an argument is outside what is described here.
 
     >>> labels = torch.randint(10, (1000, 1))
     >>> logits = torch.randn(1000, 1, 3, 10) + torch.eye(10)[labels, None]
@@ -66,7 +74,7 @@ class OnlineClassifier(OnlineHead):
     pending_scores: Tensor
     pending_cuts: Tensor
 
-    _derived = (*OnlineHead._derived, "_scoring", "_has_looked", "_unseen")
+    _derived = (*OnlineHead._derived, "_score", "_has_looked", "_unseen")
     _loss_rate = 0.015
 
     def __init__(
@@ -75,7 +83,7 @@ class OnlineClassifier(OnlineHead):
         alpha: float,
         *,
         num_classes: int,
-        score: LabelScore = "lac",
+        score: LabelScoreArgument = "lac",
         num_streams: int = 1,
         delay: Delay = 0,
         blend: bool = True,
@@ -85,7 +93,7 @@ class OnlineClassifier(OnlineHead):
         super().__init__(num_candidates, alpha, num_streams, delay, blend)
         self.num_classes = check_count("num_classes", num_classes, MAX_CLASSES)
         self.score, self.from_logits, self.allow_empty = score, bool(from_logits), bool(allow_empty)
-        self._scoring = _scoring_of(score, self.from_logits, self.allow_empty)
+        self._score = label_score(score, from_logits=self.from_logits, allow_empty=self.allow_empty)
         self._has_looked = False
         self._unseen: Tensor | None = None
         window = math.ceil(min(max(_LEAST_WINDOW, _TAIL / self.alpha), _MOST_WINDOW))
@@ -104,24 +112,43 @@ class OnlineClassifier(OnlineHead):
         }
 
     def forward(self, outputs: Outputs) -> SelectedSets:
-        """Return `.sets` [S, C] and their `.index` [S], from [S, K, C] or K tensors [S, C].
+        """Issue this step's sets.
 
-        A model with a NaN is left out. With none left, the set is everything.
+        Args:
+            outputs: A stack [S, K, C], or K tensors [S, C]. A model with a NaN is left out.
+
+        Returns:
+            `.sets` [S, C] and their `.index` [S]. With no model left, a set is everything.
+
+        Raises:
+            ValueError: If `outputs` has the wrong shape, is on another device than the head, or
+                does not hold probabilities though `from_logits` is False.
         """
         return SelectedSets(*self._step(outputs))
 
     def update(self, labels: Labels) -> None:
-        """Learn from the labels [S], -1 where missing, of `delay` steps before the latest."""
         if self._unseen is not None:
             self._look_at(self._unseen)
         super().update(labels)
 
     def replay(self, outputs: Outputs, labels: TensorLike) -> SelectedSets:
-        """Run the loop on outputs [T, S, K, C] and labels [T, S], as `OnlineRegressor` does."""
+        """Run T steps of the loop at once, which is far faster than one at a time.
+
+        Args:
+            outputs: A stack [T, S, K, C], or K tensors [T, S, C].
+            labels: [T, S], with -1 where one is missing. `labels[t]` belongs to `outputs[t]`, and
+                is used `delay` steps late. Those not yet due at the end are kept for later steps.
+
+        Returns:
+            What the steps issued: `.sets` [T, S, C] and their `.index` [T, S].
+
+        Raises:
+            ValueError: If a shape is wrong or a label is not a class. The head is then as it was.
+        """
         return SelectedSets(*self._replay(outputs, labels))
 
     def _read(self, outputs: Outputs, steps: tuple[int, ...]) -> Tensor:
-        stack = as_floats(self._stacked(outputs, steps, self.num_classes), torch.float32)
+        stack = self._stacked(outputs, steps, layout_of(self.num_classes, torch.float32))
         if not self._has_looked:
             if steps or is_readable(stack):
                 self._look_at(stack[:256].flatten(0, 1) if steps else stack)
@@ -132,16 +159,12 @@ class OnlineClassifier(OnlineHead):
     def _look_at(self, outputs: Tensor) -> None:
         """Check once that outputs [N, K, C] are what `from_logits` says."""
         self._unseen = None
-        if not self.from_logits and has_any((outputs < 0) | (outputs > 1.001)):
-            raise ValueError(
-                "outputs must hold probabilities from 0 to 1, since the head has from_logits=False"
-            )
-        if self.from_logits and self.num_classes > 1 and are_distributions(outputs):
-            self._warn_once(
-                "probabilities",
-                "outputs look like probabilities, which as logits give valid but poor sets: build "
-                "the head with from_logits=False",
-            )
+        if outputs.is_meta:
+            return
+        if not self.from_logits:
+            check_probabilities("outputs", outputs)
+        elif look_like_probabilities(outputs):
+            self._warn_once("probabilities", f"outputs {LOOK_LIKE_PROBABILITIES}")
         self._has_looked = has_any(~outputs.isnan())
 
     def _predict(self, outputs: Tensor, labels: Tensor) -> Issued:
@@ -182,7 +205,7 @@ class OnlineClassifier(OnlineHead):
 
     def _chances(self, outputs: Tensor) -> Tensor:
         """Return probabilities [..., K, C], which are all NaN for a model that is missing."""
-        chances = probabilities(outputs.to(probability_dtype(outputs)), None, self._scoring)
+        chances = self._score.probabilities(outputs.to(probability_dtype(outputs)))
         if self.from_logits:
             return chances
         totals = chances.sum(-1, keepdim=True)
@@ -195,57 +218,18 @@ class OnlineClassifier(OnlineHead):
         if self.blend and self.num_candidates > 1:
             # Nearly the geometric mean, whose sets are smaller than the plain mean's. Unlike it,
             # no single model can rule a class out.
-            roots = chances.sqrt().sqrt_().nan_to_num_(0).mul_(weights.to(chances.dtype)[..., None])
-            result = roots.sum(-2).square_().square_()
-            result = result / result.sum(-1, keepdim=True)
+            roots = chances.sqrt().sqrt_().nan_to_num_(0)
+            result = power_mean(roots, weights.to(chances.dtype), 0.25)[..., 0, :]
         else:
             result = chances.take_along_dim(leaders[..., None, None], -2)[..., 0, :]
-        if callable(self.score):
-            scores = _own_scores(self.score, result)
-        else:
-            times = self.clock + 1 + torch.arange(len(chances), device=chances.device)
-            noise = (times % _TURN * _GOLDEN % _TURN).to(result.dtype) / _TURN
-            scores = _built_in_scores(self._scoring, result, noise)
-        if not self.allow_empty:
-            scores = scores.scatter(-1, result.argmax(-1, keepdim=True), -math.inf)
-        # Adding 0 or NaN is faster than a mask.
-        return scores + 0 * result[..., :1], self._index(leaders, self.blend)
-
-
-def _scoring_of(score: LabelScore, from_logits: bool, allow_empty: bool) -> Scoring:
-    if not (callable(score) or isinstance(score, (RAPS, SAPS))):
-        score = _NAMED[check_choice("score", score, _NAMED)]
-    if isinstance(score, RAPS):
-        return Scoring(contract.APS, score.penalty, score.free_ranks, from_logits, allow_empty)
-    if isinstance(score, SAPS):
-        return Scoring(contract.SAPS, score.weight, 0, from_logits, allow_empty)
-    return Scoring(contract.LAC, 0.0, 0, from_logits, allow_empty)
-
-
-def _built_in_scores(scoring: Scoring, chances: Tensor, noise: Tensor) -> Tensor:
-    """Return the batch heads' scores [T, S, C] less 1, which keeps their digits near 1."""
-    if scoring.kind == contract.LAC:
-        return -chances
-    ranked, order = chances.sort(dim=-1, descending=True, stable=True)
-    ranks = torch.arange(chances.shape[-1], dtype=chances.dtype, device=chances.device)
-    after = pad(ranked[..., 1:], (0, 1)).flip(-1).cumsum(-1).flip(-1)
-    # These chances sum to 1, like those from logits.
-    found = conformities_at(
-        scoring._replace(from_logits=True), chances, ranks, ranked, after, noise
-    )
-    return -found.scatter(-1, order, found)
-
-
-def _own_scores(score: Callable[[Tensor], Tensor], chances: Tensor) -> Tensor:
-    rows = chances.flatten(0, -2)
-    scores = score(rows)
-    if scores.shape != rows.shape:
-        raise ValueError(
-            f"score must map probabilities {list(rows.shape)} to scores of the same shape, "
-            f"got {list(scores.shape)}"
-        )
-    scores = scores.detach().to(rows.dtype).reshape(chances.shape)
-    return scores.nan_to_num(-math.inf, math.inf, -math.inf)
+        times = self.clock + 1 + torch.arange(len(chances), device=chances.device)
+        noise = (times % _TURN * _GOLDEN % _TURN).to(result.dtype) / _TURN
+        # These probabilities sum to 1, as those from logits do.
+        score = dataclasses.replace(self._score, from_logits=True)
+        # Minus the conformity orders as the score does, and keeps its digits near 1. Adding 0 or
+        # NaN is faster than a mask.
+        scores = 0 * result[..., :1] - score.conformities(result, noise)
+        return scores, self._index(leaders, self.blend)
 
 
 def _kept(scores: Tensor, cuts: Tensor) -> Tensor:

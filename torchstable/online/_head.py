@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchstable._core.checks import check_level
-from torchstable._core.inputs import Outputs, TensorLike, as_tensor, is_separate
+from torchstable._core.inputs import Outputs, TensorLike, as_tensor
+from torchstable._core.layout import Layout
 from torchstable._kernels.dispatch.backends import forced_backend
 from torchstable._kernels.online.contract import COUNT, SLOW
 from torchstable._kernels.online.reference import follow
-from torchstable._scoring.probes import check_probes, probes, setting_of
+from torchstable._scores.fingerprints import check_fingerprints, fingerprints, setting_of
 from torchstable.online._delay import WAITING, Delay, Delayed
 from torchstable.online._streams import Labels, check_labels
 
@@ -60,14 +61,14 @@ class OnlineHead(Delayed):
         }
 
     def _facts(self) -> dict[str, Any]:
-        return super()._facts() | {"probes": self._probes()}
+        return super()._facts() | {"probes": self._fingerprints()}
 
     def _check_facts(self, facts: dict[str, Any]) -> None:
-        check_probes(facts["probes"], self._probes())
+        check_fingerprints(facts["probes"], self._fingerprints())
 
-    def _probes(self) -> list[Any]:
-        shape = self.num_candidates, getattr(self, "num_classes", 1)
-        return probes([self.score, "auto"], shape, self._device)
+    def _fingerprints(self) -> list[Any]:
+        width = getattr(self, "num_classes", 1)
+        return fingerprints([self.score], "auto", self.num_candidates, width, self._device)
 
     @property
     def miscoverage(self) -> Tensor:
@@ -83,7 +84,13 @@ class OnlineHead(Delayed):
     def update(self, labels: Labels) -> None:
         """Learn from the labels [S] of the prediction made `delay` steps before the latest.
 
-        A missing label (NaN, or -1 for classes) skips its stream, as does leaving out the call.
+        Args:
+            labels: One for each stream, or a number if there is one stream. A missing label, NaN or
+                for classes -1, skips its stream. So does leaving out the call.
+
+        Raises:
+            ValueError: If the shape is wrong, or a label is infinite or is not a class. The head is
+                then as it was.
         """
         labels = self._as_numbers(self._per_stream("labels", labels))
         is_given = self._due(~labels.isnan())
@@ -150,25 +157,20 @@ class OnlineHead(Delayed):
         labels, is_known = check_labels(labels, getattr(self, "num_classes", None))
         return labels.to(self.excess.dtype).where(is_known, math.nan)
 
-    def _stacked(self, outputs: Outputs, steps: tuple[int, ...], width: int) -> Tensor:
-        """Return [*steps, S, K, width] from that, or from K of [*steps, S, width]."""
-        points, count = (*steps, self.num_streams), self.num_candidates
-        if is_separate(outputs):
-            parts = [as_tensor("outputs", part) for part in outputs]
-            found: Any = [list(part.shape) for part in parts]
-            fits = len(parts) == count and all(shape in _shapes(points, width) for shape in found)
-        else:
-            parts = [as_tensor("outputs", outputs)]
-            found = list(parts[0].shape)
-            fits = found in _shapes((*points, count), width)
-        if not fits:
+    def _stacked(self, outputs: Outputs, steps: tuple[int, ...], layout: Layout) -> Tensor:
+        """Return floats [*steps, S, K, D]. To a batch head, the streams would be positions."""
+        points, count = [*steps, self.num_streams], self.num_candidates
+        checked = layout.check(outputs, len(steps))
+        if [checked.examples, *checked.positions] != points or checked.candidates != count:
             axes = "the labels' steps, " * len(steps) + "num_streams and num_candidates"
+            found = [checked.examples, *checked.positions, checked.candidates]
             raise ValueError(
-                f"outputs must have shape {_shapes((*points, count), width)[-1]}, which starts "
-                f"with {axes}, or be {count} tensors {_shapes(points, width)[-1]}, got {found}"
+                f"outputs must have a shape that starts with {[*points, count]}, which are {axes}, "
+                f"or be {count} tensors that start with {points}, got {found}"
             )
         self._check_names("outputs", outputs)
-        parts = [part.detach().reshape(*points, -1, width) for part in parts]
+        parts, _ = layout.arrange(checked.outputs, len(steps))
+        parts = [part.detach().reshape(*points, -1, checked.width) for part in parts]
         return self._on_device("outputs", torch.cat(parts, -2) if parts[1:] else parts[0])
 
     def _read(self, outputs: Outputs, steps: tuple[int, ...]) -> Tensor:
@@ -191,9 +193,11 @@ class OnlineHead(Delayed):
         raise NotImplementedError
 
 
-def _shapes(first: tuple[int, ...], width: int) -> list[list[int]]:
-    """A last axis of 1 may be left out."""
-    return [[*first, width], list(first)] if width == 1 else [[*first, width]]
+def layout_of(width: int, integers_as: torch.dtype) -> Layout:
+    """Describe one step's outputs, where a model gives `width` values for each stream."""
+    last_axis = "" if width == 1 else f", {width}"
+    expected = f"[S, K{last_axis}] or be K tensors [S{last_axis}], for S streams, got {{got}}"
+    return Layout("outputs", (width,), -1, integers_as, expected)
 
 
 def expected_losses(trends: Tensor) -> Tensor:

@@ -8,16 +8,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstable._core.checks import check_choice
 from torchstable._core.devices import probability_dtype
-from torchstable._core.inputs import Outputs, TensorLike, as_floats
+from torchstable._core.inputs import Outputs, TensorLike
 from torchstable._core.sets import interval_contains
-from torchstable._kernels.intervals.contract import SCORES
 from torchstable._kernels.online.contract import COUNT, Radii, RadiusSettings
 from torchstable._kernels.online.reference import learn_radii, next_radii
+from torchstable._rules.interval_blend import weighted_mean
+from torchstable._scores.intervals import (
+    AbsoluteScore,
+    RegressionScore,
+    regression_score,
+    without_certainty,
+)
 from torchstable._sets.select import SelectedIntervals
 from torchstable.online._delay import Delay
-from torchstable.online._head import Issued, OnlineHead, expected_losses, weigh
+from torchstable.online._head import Issued, OnlineHead, expected_losses, layout_of, weigh
 from torchstable.scores import IntervalScore
 
 _GAIN = 0.0075  # The pressure of one standard deviation of a miss.
@@ -60,6 +65,9 @@ class OnlineRegressor(OnlineHead):
             stream. Every call of the module is a step.
         blend: Average the models, as candidate number K. If False, take the best one's interval.
 
+    Raises:
+        ValueError: If an argument is outside what is described here.
+
     >>> labels = torch.randn(1000, 1)
     >>> forecasts = labels[..., None] + torch.randn(1000, 1, 2) * torch.tensor([1.0, 9.0])
     >>> head = ts.online.OnlineRegressor(2, alpha=0.1, blend=False)
@@ -79,7 +87,7 @@ class OnlineRegressor(OnlineHead):
     pending_radii: Tensor
     pending_intervals: Tensor
 
-    _derived = (*OnlineHead._derived, "_definition", "_normal")
+    _derived = (*OnlineHead._derived, "_score", "_normal")
     _loss_rate = 0.03
 
     def __init__(
@@ -94,18 +102,14 @@ class OnlineRegressor(OnlineHead):
     ) -> None:
         super().__init__(num_candidates, alpha, num_streams, delay, blend)
         self.score = score
-        self._definition = (
-            score
-            if isinstance(score, IntervalScore)
-            else SCORES[check_choice("score", score, SCORES)]
-        )
+        self._score = regression_score(score)
         self._normal = -NormalDist().inv_cdf(self.alpha / 2) * math.sqrt(math.pi / 2)
         self._add_state("trends", (self.num_streams, 3, 3), 0.0)
         self._add_state("hits", (self.num_streams,), 0)
         self._add_state("shares", (self.num_streams, 4), 0.25)
-        if score in ("scaled", "cqr"):  # Until the labels say otherwise, believe the models.
+        if self._score.has_spreads:  # Until the labels say otherwise, believe the models.
             self.shares[:] = self.shares.new_tensor([0.05, 0.05, 0.05, 0.85])
-        zeros, columns = self.excess.new_zeros, self._definition.columns
+        zeros, columns = self.excess.new_zeros, self._score.columns()
         self._add_queues(
             inputs=zeros(self.num_candidates, columns),
             labels=zeros(()),
@@ -117,23 +121,38 @@ class OnlineRegressor(OnlineHead):
         )
 
     def forward(self, outputs: Outputs) -> SelectedIntervals:
-        """Return `.intervals` [S, 2] and their `.index` [S], from [S, K, ...] or K tensors.
+        """Issue this step's intervals.
 
-        A model whose output is not finite is left out. With none left, the interval is everything.
+        Args:
+            outputs: A stack [S, K] or K tensors [S], with a last axis more if the score reads
+                several columns. A model whose output is not finite is left out.
+
+        Returns:
+            `.intervals` [S, 2] and their `.index` [S]. With no model left, one is everything.
+
+        Raises:
+            ValueError: If `outputs` has the wrong shape, or is on another device than the head.
         """
         return SelectedIntervals(*self._step(outputs))
 
     def replay(self, outputs: Outputs, labels: TensorLike) -> SelectedIntervals:
-        """Run the loop on outputs [T, S, K, ...] and labels [T, S], and return what it issued.
+        """Run T steps of the loop at once, which is far faster than one at a time.
 
-        `labels[t]` belongs to `outputs[t]`, and is used `delay` steps late. Those not yet due at
-        the end are kept for the steps that follow.
+        Args:
+            outputs: A stack [T, S, K, ...], or K tensors [T, S, ...].
+            labels: [T, S], with NaN where one is missing. `labels[t]` belongs to `outputs[t]`, and
+                is used `delay` steps late. Those not yet due at the end are kept for later steps.
+
+        Returns:
+            What the steps issued: `.intervals` [T, S, 2] and their `.index` [T, S].
+
+        Raises:
+            ValueError: If a shape is wrong or a label is infinite. The head is then as it was.
         """
         return SelectedIntervals(*self._replay(outputs, labels))
 
     def _read(self, outputs: Outputs, steps: tuple[int, ...]) -> Tensor:
-        stack = self._stacked(outputs, steps, self._definition.columns)
-        return as_floats(stack, self.excess.dtype)
+        return self._stacked(outputs, steps, layout_of(self._score.columns(), self.excess.dtype))
 
     def _predict(self, outputs: Tensor, labels: Tensor) -> Issued:
         inputs = outputs.to(self.excess.dtype)
@@ -197,13 +216,13 @@ class OnlineRegressor(OnlineHead):
             chosen = chosen.where(is_present.any(-1, keepdim=True), math.nan)
             return _Forecast(chosen, chosen.new_zeros(*leaders.shape, 2), leaders)
 
-        centres = self._centres(outputs).where(is_present, 0)
+        centres = self._score.centres(outputs).where(is_present, 0)
         weights = _without_strays(weights, centres, costs.where(trends[..., COUNT] > 0, math.inf))
         leaders = weights.argmax(-1, keepdim=True)
         centre = centres.gather(-1, leaders)
         if self.blend:  # As a step from the leader, so that equal forecasts blend exactly.
-            centre = centre + (weights * _bounded(centres - centre)).sum(-1, keepdim=True)
-        disagreement = (weights * _bounded(centres - centre).abs()).sum(-1)
+            centre = centre + weighted_mean(weights, _bounded(centres - centre), -1)
+        disagreement = weighted_mean(weights, _bounded(centres - centre).abs(), -1)[..., 0]
         doubts = _bounded(usual / usual.amin(-1, keepdim=True) * spreads)
         doubt = (weights * doubts).sum(-1) if self.blend else doubts.gather(-1, leaders)[..., 0]
         return _Forecast(
@@ -212,37 +231,31 @@ class OnlineRegressor(OnlineHead):
             self._index(leaders[..., 0], self.blend),
         )
 
-    def _centres(self, outputs: Tensor) -> Tensor:
-        return outputs[..., 0] / 2 + outputs[..., 1] / 2 if self.score == "cqr" else outputs[..., 0]
-
     def _spreads(self, outputs: Tensor) -> tuple[Tensor | float, Tensor | bool]:
         """Return how unsure each model says that it is [..., K], and whether any says so [...]."""
-        if self.score not in ("scaled", "cqr"):
+        if not self._score.has_spreads:
             return 1.0, True
-        spreads = outputs[..., 1] - (outputs[..., 0] if self.score == "cqr" else 0)
-        spreads = spreads.nan_to_num(0, 0, 0)
-        # A model that claims no error at all would take all the weight, so it counts as least sure.
-        widest = spreads.amax(-1, keepdim=True)
-        return spreads.where(spreads > 0, widest.where(widest > 0, 1)), widest[..., 0] > 0
+        spreads = without_certainty(self._score.claimed_spreads(outputs).nan_to_num(0, 0, 0))
+        return spreads.where(spreads > 0, 1), spreads[..., 0] > 0
 
     def _errors(self, chosen: Tensor, labels: Tensor) -> Tensor:
         """Return the least radius that covers each label, or NaN if either side is missing."""
         is_known = chosen.isfinite().all(-1) & ~labels.isnan()
-        errors = self._radial().score(chosen, labels).nan_to_num(math.inf)
+        errors = self._radial().of_predictions(chosen, labels).nan_to_num(math.inf)
         return _bounded(errors.clamp(min=0)).where(is_known, math.nan)
 
     def _losses(self, outputs: Tensor, labels: Tensor) -> Tensor:
         """Return the models' errors [..., K] over their spreads, and NaN where none counts."""
-        own = self._centres(outputs)[..., None] if isinstance(self.score, str) else outputs
+        own = self._score.centres(outputs)[..., None] if isinstance(self.score, str) else outputs
         errors = self._errors(own, labels[..., None].expand(outputs.shape[:-1]))
         errors = errors.where(outputs.isfinite().all(-1), math.nan)
         errors = errors / _tempered(self._spreads(outputs)[0])
         least = errors.where(errors > 0, math.inf).amin(-1, keepdim=True).nan_to_num(posinf=0)
         return _bounded(errors.where(errors != 0, _EXACT * least))
 
-    def _radial(self) -> IntervalScore:
+    def _radial(self) -> RegressionScore:
         """Every built-in score's interval is a radius around a centre."""
-        return SCORES["absolute"] if isinstance(self.score, str) else self._definition
+        return AbsoluteScore() if isinstance(self.score, str) else self._score
 
     def _intervals(self, chosen: Tensor, radii: Tensor) -> Tensor:
         lower, upper = self._radial().interval(chosen, radii)

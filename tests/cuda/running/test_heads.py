@@ -11,12 +11,14 @@ from tests import head_samples as samples
 from tests.head_samples import INTERVAL_CASES, LABEL_CASES, SCORES, Case, head_arguments
 from torchstable._kernels.intervals import interval_head
 from torchstable._kernels.intervals.contract import Bounds
-from torchstable._kernels.labels import label_head, reference
+from torchstable._kernels.labels import label_head
 from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.labels.cuda import variants
 from torchstable._kernels.probe.launch import Launch
-from torchstable._kernels.rules.contract import MARGIN, Method, Pool
+from torchstable._kernels.rules.contract import MARGIN, Method
 from torchstable._kernels.rules.cuda.variants import MOST_CANDIDATES
+from torchstable._rules.label_blend import LabelBlend
+from torchstable._scores.labels import score_of_scoring
 
 pytest.importorskip("triton", "3.4")
 labels = pytest.importorskip("torchstable._kernels.labels.cuda.launch")
@@ -82,9 +84,9 @@ def test_float32_stays_within_half_the_margin(score, classes, power, device, blo
     logits = torch.randn(points, 2, classes) * (6 if classes == 10 else 2)
     logits[..., 0] += 0 if classes == 10 else 19
     targets, noise = torch.randint(classes, (points, 1)), torch.rand(points)
-    pool = Pool(Method("blend", power=power), torch.tensor([0.3, -1, 3, 0.9, 1.1]).double())
+    pool = LabelBlend("blend", (0, 1), 0, torch.tensor([0.3, -1, 3, 0.9, 1.1]).double(), power)
     scoring = Scoring(*SCORES[score], True, True)
-    chances = reference.probabilities(logits.double(), pool, scoring)[:, 0]
+    chances = pool.combine(score_of_scoring(scoring), logits.double())[:, 0]
     exact = own = chances.gather(1, targets)
     if score == "aps":
         exact = chances.where(chances < own, 0).sum(1, True) + (1 - noise[:, None]) * own
@@ -93,7 +95,7 @@ def test_float32_stays_within_half_the_margin(score, classes, power, device, blo
     ratios = (labels.label_conformity(*on(device, *arguments)).cpu() + 1e-13) / (exact + 1e-13)
     assert 0.99 < ratios.min() <= ratios.max() <= 1 + MARGIN / 2
     table = 1 - exact * (1 + MARGIN / 2), torch.arange(points), None
-    rule = pool.parameters, None, noise, None, pool.method, scoring, 1, False
+    rule = pool.parameters, None, noise, None, pool.method(), scoring, 1, False
     sets, _ = labels.label_head(*on(device, [logits], *table, *rule))
     assert sets.cpu().gather(1, targets).all()
 

@@ -13,7 +13,7 @@ from tests.heads.data import classification, regression, seeded
 from tests.plan_samples import PLAN_CASES, assert_one_plan_serves_all_points, operator_for
 from torchstable._kernels.intervals import cuda as intervals
 from torchstable._kernels.labels import cuda as labels
-from torchstable._kernels.labels import label_head, reference
+from torchstable._kernels.labels import label_head
 from torchstable._kernels.labels.cuda import variants
 from torchstable._kernels.probe import toolchain, trust
 from torchstable._kernels.probe.launch import Launch
@@ -152,7 +152,7 @@ def test_classes_that_only_rounding_can_order_stay_covered(device):
 
 def test_control_with_no_margin_tied_labels_are_lost(device, resize, monkeypatch):
     resize(variants, "block_of", lambda _, length, *__: (32, 1, length))
-    monkeypatch.setattr(reference, "MARGIN", 0.0)
+    monkeypatch.setattr("torchstable._scores.labels.MARGIN", 0.0)
     head = ts.ConformalClassifier(0.1, score="aps", randomized=False)
     assert misses(head, lambda n, seed: classification(n, 1, 150, seed), device, 3) > 0
 

@@ -104,7 +104,7 @@ def test_a_head(name, how):
     groups = {key: torch.tensor(ids).to(DEVICE) for key, ids in groups.items()}
     events = events_of(lambda: head(outputs, **groups))
     assert not {"copy", "wait"} & set(events)
-    assert events.count("operation") <= 100 * len(head._options["score"])
+    assert events.count("operation") <= 100 * len(head._options.score_arguments)
 
 
 def test_a_copy_follows_a_head_that_is_changed_in_place():
@@ -223,3 +223,19 @@ def test_calibration_there_never_waits_for_numba():
         "assert 'numba' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_calibration_leaves_the_auxiliary_logits_on_the_device():
+    logits, sizes, copy_to = there(torch.randn(400, 3, 300)), [], torch.Tensor.to
+    labels = torch.randint(300, (400,))
+
+    class Watch(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            if function in (copy_to, torch.Tensor.cpu) and result.is_cpu and not args[0].is_cpu:
+                sizes.append(result.numel())
+            return result
+
+    with Watch():
+        head = ts.ConformalClassifier(0.2).calibrate(logits, labels)
+    assert 0 < max(sizes) < head.summary().auxiliary_points * 300

@@ -1,26 +1,14 @@
 """What every implementation of the label-set operators agrees on. See also `rules.contract`.
 
-Outputs are logits or probabilities of C classes. Classes rank by falling probability, ties to the
-lower index. With p a class's probability, r its rank from 0, m the probability ranked before it and
-u the point's noise, which is 1 if there is none, the scores are
+The classes in `_scores.labels` define each score, and `_rules.label_blend` the blend.
 
-    LAC   1 - p
-    APS   m + u * p + weight * max(0, r + 1 - free_ranks), which is RAPS if weight > 0
-    SAPS  u * max(p) if r = 0, else max(p) + (r - 1 + u) * weight
-
-Unless empty sets are allowed, rank 0 scores -inf. Scores grow with the rank, so a set is the top
-few classes, unless each has its own threshold [M, C]. A row with a NaN gives the set of all
-classes.
+Outputs are logits or probabilities of C classes. Classes rank by falling probability, with ties to
+the lower index. Scores grow with the rank, so a set is the top few classes, unless each class has
+its own threshold [M, C]. A row with a NaN gives the set of all classes. Without noise, a point's
+uniform is 1.
 
 Implementations work with the conformity, 1 - score, from the probability ranked after a class. In
 float32 that keeps its digits where the score is nearly 1.
-
-In a blend, a model's logits are multiplied by its factor, and its weight w is exp(bias) *
-max(p) ** sharpness. The blend is the mean of p by those weights, and probabilities then ignore the
-factor. With another `power` r among POWERS, it is in proportion to (sum of w * p ** r) ** (1 / r),
-and probabilities are first turned into logits.
-
-With `binary`, a model gives one number: the logit or the probability of class 1 of two.
 """
 
 from collections.abc import Sequence
@@ -28,16 +16,26 @@ from typing import NamedTuple
 
 import torch
 
-from torchstable._kernels.rules.contract import MARGIN, Pool, split_gate
+from torchstable._kernels.rules.contract import MARGIN
 
 LAC, APS, SAPS = range(3)
-POWERS = (1.0, 0.5, 0.25, 0.125)
+POWERS = (1.0, 0.5, 0.25, 0.125)  # Those of a blend that the kernels can undo.
 
 NEGLIGIBLE = 1e-30  # Smaller probabilities may come out as 0, and so rank in any order.
 _LEAST_MARGIN = 1e-12  # Below this, a probability's relative error could pass MARGIN.
 
 
 class Scoring(NamedTuple):
+    """A score, as the operators take it.
+
+    Attributes:
+        kind: LAC, APS or SAPS.
+        weight: What a further rank costs: the penalty of RAPS, or the weight of SAPS.
+        free_ranks: How many ranks RAPS does not charge for.
+
+    The rest are the flags of a `LabelScore`.
+    """
+
     kind: int
     weight: float
     free_ranks: int
@@ -53,7 +51,7 @@ class Scoring(NamedTuple):
         return 2 if self.binary else shape[-1]
 
     def lenient(self) -> "Scoring":
-        """Return the scoring that sets are built with."""
+        """Return the scoring that sets are built with, whose weight allows for rounding."""
         return Scoring(self.kind, self.weight * (1 - MARGIN), *self[2:])
 
     def absolute_margin(self, real: torch.dtype) -> float:
@@ -63,17 +61,6 @@ class Scoring(NamedTuple):
         if self.kind == APS and not self.from_logits:  # They need not sum to exactly 1.
             return max(_LEAST_MARGIN, 16 * torch.finfo(real).eps)
         return _LEAST_MARGIN
-
-
-def blend_error(pool: Pool | None, real: torch.dtype) -> float:
-    """Return the share by which a blend's probabilities may differ, beyond MARGIN.
-
-    Undoing the power magnifies rounding twice: in each model's max(p), and in the blend.
-    """
-    if pool is None or pool.parameters is None:
-        return 0.0
-    sharpness = abs(float(split_gate(pool.parameters)[1]))
-    return 4 * torch.finfo(real).eps * (1 + sharpness) / pool.method.power**2
 
 
 def is_by_class(thresholds: Sequence[int], has_groups: bool) -> bool:

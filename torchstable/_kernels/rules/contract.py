@@ -17,8 +17,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torch import Tensor
-
 POOLS = SINGLE, BLEND, MEDIAN, SHAPED, NETWORK = "single", "blend", "median", "shaped", "network"
 CHOICES = GIVEN, SMALLEST, MINSE, ADAMINSE = "given", "smallest", "minse", "adaminse"
 
@@ -42,19 +40,6 @@ class Method(NamedTuple):
     first_level: float = 0.0
     second_level: float = 0.0
     power: float = 1.0
-
-
-class Pool(NamedTuple):
-    """A method that pools, with its parameters."""
-
-    method: Method
-    parameters: Tensor | None
-
-
-def split_gate(gate: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a blend's biases [..., K], its sharpness [..., 1] and its factors [..., K]."""
-    count = gate.shape[-1] // 2
-    return gate[..., :count], gate[..., count : count + 1], gate[..., count + 1 :]
 
 
 def count_candidates(shapes: Sequence[Sequence[int]], point_axes: int, width: int) -> int:

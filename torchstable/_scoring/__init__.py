@@ -1,1 +1,0 @@
-"""Turn the outputs of K models into scores, set sizes and sets."""
