@@ -1,7 +1,8 @@
 """A calibrated head, as one object that never changes, and the way of a call through it."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,14 +17,33 @@ from torchstable._core.names import check_names, names_in
 from torchstable._core.noise import NoiseWatch, uniform_noise
 from torchstable._core.warn import warn
 from torchstable._kernels.dispatch.backends import forced_backend
-from torchstable._kernels.dispatch.plans import Plans, signature
+from torchstable._kernels.dispatch.plans import Plan, Plans, signature
 from torchstable._kernels.rules.contract import ADAMINSE, MINSE
+from torchstable._rules.base import Rule
 from torchstable._scores.base import Operands, rows_of_groups
 from torchstable._selectors.base import Selector
 
 # With fewer positions than this, a kernel does better on points that lie flat than on a row of
 # groups that all examples share.
 _LEAST_SHARED_POSITIONS = 256
+
+
+class _State(NamedTuple):
+    """The tensors of a calibration that a call reads."""
+
+    thresholds: Tensor
+    group_ids: Tensor | None
+    parameters: Tensor | None
+    prior: Tensor | None
+    position_numbers: Tensor | None
+
+    def on(self, device: torch.device) -> "_State":
+        """Return them on the device of a call, and in the shapes that the operators take."""
+        thresholds = resident(self.thresholds, device, raised_to)
+        if self.group_ids is not None and self.position_numbers is not None:
+            thresholds = thresholds.flatten(0, 1)  # Each position of each group gets a row.
+        others = [None if each is None else resident(each, device) for each in self[1:]]
+        return _State(thresholds, *others)
 
 
 class CalibratedHead:
@@ -44,19 +64,23 @@ class CalibratedHead:
         self._tensors = calibration.tensors
         self._score = score = calibration.score()
         self._axes = axes = len(shape.positions)
+        self._point_axes = 2 if axes else 1
         self._models = rule.models if len(rule.models) < shape.candidates else None
         self._width = score.columns() or shape.width
         self._classes_first = layout.has_classes_first(axes)
         self._has_score_noise = options.randomized and score.is_random()
         self._has_gradient = score.has_units()  # An interval has one, and a label set has none.
 
-        self._kernel = None
+        method = rule.method()
+        self._kernel = method and score.kernel(method, self._point_axes, self._classes_first)
+        self._takes_noise = self._kernel is not None and self._kernel.takes_noise
         self._drawing_selector: Selector | None = None  # The one whose draw the kernel makes.
-        if (method := rule.method()) is not None:
-            self._kernel = score.kernel(method, 1 + (axes > 0), self._classes_first)
-            if self._kernel is not None and method.method in (MINSE, ADAMINSE):
-                assert isinstance(options.selector, Selector)
-                self._drawing_selector = options.selector
+        if self._kernel and method and method.method in (MINSE, ADAMINSE):
+            assert isinstance(options.selector, Selector)
+            self._drawing_selector = options.selector
+        self._is_random = self._has_score_noise or self._drawing_selector is not None
+        is_selecting_among_few = self._models is not None and len(self._models) > 1
+        self._must_restore = axes > 1 or self._classes_first or is_selecting_among_few
 
         self._position_numbers = None
         if (positions := calibration.axes.positions) is not None:
@@ -75,76 +99,145 @@ class CalibratedHead:
         self, outputs: Outputs, groups: Any, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """Return each point's set, and the index of its candidate."""
+        if self._kernel is None:
+            return self._sets_in_steps(outputs, groups, generator)
         key = self._plan_key(outputs, groups)
-        plan = None if key is None else self._plans.get(key)
-        if plan is None:
-            outputs, groups = self._checked(outputs, groups)
-            if key is not None and key != self._plan_key(outputs, groups):
-                key = None  # The checks had to convert something, so they cannot be skipped.
-        parts, positions = self._layout.arrange(outputs, self._axes, self._models)
-        first = parts[0]
-        operands, parameters = self._operands(parts, groups)
-
-        points = first.shape[: operands.point_axes]
-        noise = None
-        draw = partial(self._noise.draw, points, first, generator)
-        if self._has_score_noise:
-            noise = draw()
-            # Only a call's first draw is watched, so that the same one is compared each time.
-            draw = partial(uniform_noise, points, first.device, generator)
-
-        if (kernel := self._kernel) is None:
-            rule = self._rule.with_parameters(parameters)
-            sets, index = rule.sets(self._score, operands, noise, draw)
-        else:
-            prior = draws = None
-            if self._drawing_selector is not None:
-                prior, draws = self._drawing_selector._prior_on(first.device), draw()
-            random = (noise, draws) if kernel.takes_noise else (draws,)
-            tensors = parts, operands.thresholds, operands.groups, operands.group_ids
-            tensors = *tensors, parameters, prior, *random  # type: ignore[assignment]
-            # Views of an empty batch may have other strides than those of a full one.
-            if plan is None and key is not None and first.numel():
-                plan = self._plans.add(key, kernel.operator.plan(*tensors, *kernel.settings))
-            sets, index = plan(*tensors) if plan else kernel.operator(*tensors, *kernel.settings)
-
-        if self._models is not None:
-            index = self._rule.reported(index)
-        if self._axes > 1 or self._classes_first:
-            return self._layout.restore(sets, index, positions)
-        return sets, index
+        if key is not None and (known := self._plans.get(key)) is not None:
+            plan, state, _ = known
+            return self._run_kernel(plan, state, outputs, groups, generator)
+        outputs, groups = self._checked(outputs, groups)
+        if key is None or key != self._plan_key(outputs, groups):
+            # Torch is watching, or the checks had to convert something and so cannot be skipped.
+            return self._run_kernel(self._call_operator, None, outputs, groups, generator)
+        return self._run_kernel(partial(self._make_plan, key), None, outputs, groups, generator)
 
     def ballots(self, outputs: Outputs, groups: Any) -> tuple[Tensor, Tensor]:
         """Return the sets [B, *positions, M, ...] that vote, and their weights."""
-        outputs, groups = self._checked(outputs, groups)
-        parts, positions = self._layout.arrange(outputs, self._axes, self._models)
-        operands, parameters = self._operands(parts, groups)
-        rule = self._rule.with_parameters(parameters)
+        rule, operands, positions = self._rule_and_operands(outputs, groups)
         sets, weights = rule.ballots(self._score, operands.replace(classes_first=False))
         return in_positions(sets, positions), in_positions(weights, positions)
 
+    # With a kernel.
+
+    def _run_kernel(
+        self,
+        plan: Plan,
+        state: _State | None,
+        outputs: Any,
+        groups: Tensor | None,
+        generator: torch.Generator | None,
+    ) -> tuple[Tensor, Tensor]:
+        """Run checked inputs through the operator. `state` is None unless the plan has it ready."""
+        parts, positions = self._layout.arrange(outputs, self._axes, self._models)
+        first = parts[0]
+        thresholds, ids, parameters, prior, numbers = state or self._state_on(first.device)
+        if self._axes and (groups is not None or numbers is not None):
+            groups, ids = _rows_of_positions(first, groups, ids, numbers)
+        noise = draws = None
+        if self._is_random:
+            noise, draw = self._noise_and_draw(first, generator)
+            draws = None if self._drawing_selector is None else draw()
+        if self._takes_noise:
+            sets, index = plan(parts, thresholds, groups, ids, parameters, prior, noise, draws)
+        else:
+            sets, index = plan(parts, thresholds, groups, ids, parameters, prior, draws)
+        return self._restored(sets, index, positions) if self._must_restore else (sets, index)
+
+    def _call_operator(self, *tensors: Any) -> Any:
+        assert self._kernel is not None
+        return self._kernel.operator(*tensors, *self._kernel.settings)
+
+    def _make_plan(self, key: tuple[Any, ...], *tensors: Any) -> Any:
+        """Run the operator, and keep its plan for the next call with this key."""
+        assert self._kernel is not None
+        plan = self._kernel.operator.plan(*tensors, *self._kernel.settings)
+        first = tensors[0][0]
+        if first.numel():  # Views of an empty batch may have other strides than those of the next.
+            # Aliases keep the memory alive, so that nothing else can take an address in the key.
+            own = _State(*[None if each is None else each.detach() for each in self._state()])
+            # A copy on another device is looked up on every call, since the original may change.
+            is_resident = all(each is None or each.device == first.device for each in own)
+            self._plans.add(key, (plan, own.on(first.device) if is_resident else None, own))
+        return plan(*tensors)
+
     def _plan_key(self, outputs: Any, groups: Any) -> tuple[Any, ...] | None:
         """Return all that the checks and the plan depend on, or None if no plan may be used."""
-        if self._kernel is None or not is_unobserved():
+        if not is_unobserved():
             return None
-        is_list = type(outputs) is list or type(outputs) is tuple
-        parts = outputs if is_list else (outputs,)
-        if self._models is not None and is_list and len(parts) > self._models[-1]:
-            parts = [outputs[k] for k in self._models]
+        count, parts = None, (outputs,)
+        if type(outputs) is list or type(outputs) is tuple:
+            count, parts = len(outputs), outputs  # type: ignore[assignment]
+            if self._models is not None and count > self._models[-1]:
+                parts = [outputs[k] for k in self._models]  # type: ignore[assignment]
         of_inputs = signature(parts if groups is None else (*parts, groups), self._free_axes)
         if of_inputs is None:
             return None
-        if self._has_gradient and torch.is_grad_enabled():
+        if self._has_gradient:
             for part in parts:
-                if part is not None and part.requires_grad:
+                if part is not None and part.requires_grad and torch.is_grad_enabled():
                     return None
+        key = forced_backend(), count, groups is None, of_inputs
+        # Users and tools can put other tensors in a module's buffers.
+        for tensor in self._state():
+            if tensor is not None:
+                if type(tensor) is not Tensor or tensor.requires_grad:
+                    return None
+                key += (tensor.data_ptr(),)  # type: ignore[assignment]
+        return key
+
+    def _state(self) -> tuple[Any, ...]:
+        """Return the fields of a `_State`, as the module holds them now."""
         tensors, selector = self._tensors, self._drawing_selector
         prior = None if selector is None else selector._buffers["prior"]
-        state = tensors["thresholds"], tensors["rule_parameters"], tensors["group_ids"], prior
-        if (of_state := signature(state, 0)) is None:
-            return None
-        count = len(outputs) if is_list else None
-        return forced_backend(), count, groups is None, of_inputs, of_state
+        ids, parameters = tensors["group_ids"], tensors["rule_parameters"]
+        return tensors["thresholds"], ids, parameters, prior, self._position_numbers
+
+    # Without one.
+
+    def _sets_in_steps(
+        self, outputs: Outputs, groups: Any, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        rule, operands, positions = self._rule_and_operands(outputs, groups)
+        noise, draw = self._noise_and_draw(operands.outputs[0], generator)
+        sets, index = rule.sets(self._score, operands, noise, draw)
+        return self._restored(sets, index, positions)
+
+    def _rule_and_operands(
+        self, outputs: Outputs, groups: Any
+    ) -> tuple[Rule, Operands, tuple[int, ...]]:
+        """Check and lay out the inputs. Also return the shape of their positions."""
+        outputs, groups = self._checked(outputs, groups)
+        parts, positions = self._layout.arrange(outputs, self._axes, self._models)
+        thresholds, ids, parameters, _, numbers = self._state_on(parts[0].device)
+        if self._axes and (groups is not None or numbers is not None):
+            groups, ids = _rows_of_positions(parts[0], groups, ids, numbers)
+        operands = Operands(
+            parts, thresholds, groups, ids, self._width, self._point_axes, self._classes_first
+        )
+        return self._rule.with_parameters(parameters), operands, positions
+
+    # The steps of both.
+
+    def _state_on(self, device: torch.device) -> _State:
+        return _State(*self._state()).on(device)
+
+    def _noise_and_draw(
+        self, first: Tensor, generator: torch.Generator | None
+    ) -> tuple[Tensor | None, Callable[[], Tensor]]:
+        """Return the score's noise if it has any, and the way to draw the selector's."""
+        points = first.shape[: self._point_axes]
+        if not self._has_score_noise:
+            return None, partial(self._noise.draw, points, first, generator)
+        # Only a call's first draw is watched, so that the same one is compared each time.
+        noise = self._noise.draw(points, first, generator)
+        return noise, partial(uniform_noise, points, first.device, generator)
+
+    def _restored(
+        self, sets: Tensor, index: Tensor, positions: tuple[int, ...]
+    ) -> tuple[Tensor, Tensor]:
+        if self._models is not None:
+            index = self._rule.reported(index)
+        return self._layout.restore(sets, index, positions)
 
     def _checked(self, outputs: Outputs, groups: TensorLike | None) -> tuple[Any, Tensor | None]:
         """Return the inputs as tensors of the types that the operators read, or raise."""
@@ -191,35 +284,29 @@ class CalibratedHead:
                     "one"
                 )
 
-    def _operands(
-        self, parts: list[Tensor], groups: Tensor | None
-    ) -> tuple[Operands, Tensor | None]:
-        """Pair the outputs with their thresholds, and return those and the rule's parameters."""
-        first = parts[0]
-        device = first.device
-        thresholds = resident(self._tensors["thresholds"], device, raised_to)
-        parameters = self._tensors["rule_parameters"]
-        if parameters is not None:
-            parameters = resident(parameters, device)
-        ids = None if groups is None else resident(self._tensors["group_ids"], device)
-        if self._axes == 0:
-            return Operands(parts, thresholds, groups, ids, self._width), parameters
 
-        if self._position_numbers is not None:
-            # The operators know only groups, so each position of each group becomes one.
-            rows = resident(self._position_numbers, device)
-            if groups is not None and ids is not None:
-                rows = rows_of_groups(groups, ids)[:, None] * rows.shape[1] + rows
-                thresholds = thresholds.flatten(0, 1)
-            groups, ids = rows, None
-        elif groups is not None:
-            groups = groups[:, None]
-        if groups is not None:
-            groups = groups.expand(first.shape[:2])
-            if not torch.compiler.is_compiling() and first.shape[1] < _LEAST_SHARED_POSITIONS:
-                groups = groups.contiguous()
-        operands = Operands(parts, thresholds, groups, ids, self._width, 2, self._classes_first)
-        return operands, parameters
+def _rows_of_positions(
+    first: Tensor, groups: Tensor | None, ids: Tensor | None, position_numbers: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """Return the groups [B, P] of outputs [B, P, ...], and their ids, as the operators take them.
+
+    The operators know only groups, so a position with thresholds of its own becomes one.
+    """
+    if position_numbers is None:
+        assert groups is not None
+        rows = groups[:, None]
+    elif groups is None or ids is None:
+        rows = position_numbers
+    else:
+        rows = rows_of_groups(groups, ids)[:, None] * position_numbers.shape[1] + position_numbers
+        ids = None
+    shape = first.shape
+    if torch.compiler.is_compiling():
+        return rows.expand(shape[0], shape[1]), ids
+    if rows.shape == (shape[0], shape[1]):
+        return rows, ids
+    rows = rows.expand(shape[0], shape[1])
+    return rows.contiguous() if shape[1] < _LEAST_SHARED_POSITIONS else rows, ids
 
 
 def check_groups_given(options: Options, groups: TensorLike | None) -> None:
