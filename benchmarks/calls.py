@@ -19,8 +19,10 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchstable as ts
+from benchmarks import serving
 from benchmarks.heads import forecasts, synthetic
 from benchmarks.report import Row
+from benchmarks.serving import plain_sets
 from benchmarks.timing import median_seconds, speed_parser
 
 ALPHA, CALIBRATION = 0.1, 4000
@@ -32,10 +34,6 @@ class Case(NamedTuple):
     call: Callable[[], object]
     plain: Callable[[], object]
     inputs: Tensor
-
-
-def plain_sets(logits: Tensor) -> Tensor:
-    return logits.softmax(-1).mean(1) >= 0.05
 
 
 def plain_intervals(predictions: Tensor, thresholds: Tensor) -> Tensor:
@@ -292,6 +290,7 @@ def main() -> None:
         ],
         "max_models=4, on 256 points": [fewer_models(8 if is_quick else 4096, device)],
         "Small batches": list(small(is_quick, device)),
+        "Serving loops": list(serving.rows(is_quick, device)),
     }
     if not is_quick:
         tables["The README's example, as a multiple of importing torch"] = [first_use(rounds=7)]
