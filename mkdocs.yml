@@ -26,6 +26,7 @@ nav:
       - architecture.md
   - Reference:
       - inputs.md
+      - glossary.md
       - paper.md
       - api.md
       - contributing.md
