@@ -71,6 +71,13 @@ def loops(calls: int, device: torch.device) -> Iterator[Loop]:
     tracked = [logits(8, MODELS, 10).requires_grad_() * 1] * calls
     yield Loop("logits that require a gradient", "8 x 4 x 10", lambda: head, plain_sets, tracked)
 
+    same = [logits(8, MODELS, 10)] * calls
+    for name, selector in {"default": "auto", "smallest": ts.Smallest()}.items():
+        fewer = ts.ConformalClassifier(ALPHA, selector=selector, max_models=2)
+        fewer.calibrate(*(part.to(device) for part in synthetic(4000, MODELS, 10)))
+        new_fewer = partial(warmed_copy, fewer, same[0])
+        yield Loop(f"max_models=2, {name}", "8 x 4 x 10", new_fewer, plain_sets, same)
+
     paths = torch.randn(2000, 24, device=device).cumsum(1)
     forecasts = paths[..., None] + torch.randn(2000, 24, MODELS, device=device).cumsum(1)
     forecaster = ts.ConformalRegressor(ALPHA).calibrate(forecasts, paths)

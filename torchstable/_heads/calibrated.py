@@ -79,14 +79,17 @@ class CalibratedHead:
             assert isinstance(options.selector, Selector)
             self._drawing_selector = options.selector
         self._is_random = self._has_score_noise or self._drawing_selector is not None
-        is_selecting_among_few = self._models is not None and len(self._models) > 1
-        self._must_restore = axes > 1 or self._classes_first or is_selecting_among_few
 
-        self._position_numbers = None
-        if (positions := calibration.axes.positions) is not None:
-            device = self._tensors["thresholds"].device
-            with torch.inference_mode(False):  # The head must outlive that mode.
+        positions = calibration.axes.positions
+        device = self._tensors["thresholds"].device
+        self._position_numbers = None  # These say which row of thresholds each position has.
+        self._model_numbers = None  # These turn an index among a few models into one among all.
+        with torch.inference_mode(False):  # The head must outlive that mode.
+            if positions is not None:
                 self._position_numbers = torch.arange(positions, device=device)[None]
+            if rule.selects and self._models is not None:
+                self._model_numbers = torch.tensor(rule.models, device="cpu").to(device)
+        self._must_restore = axes > 1 or self._classes_first or self._model_numbers is not None
 
         # One plan serves all batch sizes. It serves all lengths too, if no check depends on them.
         has_free_length = axes == 1 and positions is None and not self._classes_first
@@ -235,9 +238,9 @@ class CalibratedHead:
     def _restored(
         self, sets: Tensor, index: Tensor, positions: tuple[int, ...]
     ) -> tuple[Tensor, Tensor]:
-        if self._models is not None:
-            index = self._rule.reported(index)
-        return self._layout.restore(sets, index, positions)
+        if self._model_numbers is not None:
+            index = resident(self._model_numbers, index.device)[index]
+        return self._layout.restore(sets, index, positions) if positions else (sets, index)
 
     def _checked(self, outputs: Outputs, groups: TensorLike | None) -> tuple[Any, Tensor | None]:
         """Return the inputs as tensors of the types that the operators read, or raise."""

@@ -91,6 +91,8 @@ class Rule(ABC):
 
     stored_name: ClassVar[str]  # Saved states hold this, so it can never change.
     proof: ClassVar[Proof]
+    # Whether the index that `sets` returns counts among the rule's own `models`.
+    selects: ClassVar[bool] = False
     # "auto" counts the rule's sets as larger by this factor, for the time that a call takes.
     price: ClassVar[float] = 1.0
 
@@ -126,10 +128,6 @@ class Rule(ABC):
     def score_of(self, all_models: Score) -> Score:
         """Return the score that the rule's candidates use."""
         return all_models.among(self.models)
-
-    def reported(self, index: Tensor) -> Tensor:
-        """Turn the index that `sets` or a kernel gave into the one that users see."""
-        return index
 
     def with_parameters(self, parameters: Tensor | None) -> Self:
         """Do what `dataclasses.replace` does, in a way that torch can compile."""

@@ -1,7 +1,6 @@
 """The rules that return one model's own set: always the same model's, or one chosen by size."""
 
 import dataclasses
-import itertools
 from typing import Any, Self
 
 import torch
@@ -57,6 +56,7 @@ class Selection(Rule):
     selector: SelectorArgument = dataclasses.field(default_factory=Smallest)
 
     stored_name = "select"
+    selects = True
 
     def visible_sizes(self, score: Score, operands: Operands, noise: Tensor | None) -> Tensor:
         """Return the sizes [*points, K] that the selector sees."""
@@ -81,13 +81,6 @@ class Selection(Rule):
         if not isinstance(self.selector, Selector):
             return None
         return self.selector._method(len(self.models))
-
-    def reported(self, index: Tensor) -> Tensor:
-        """Count among all models, where `max_models` left some out."""
-        numbers = torch.zeros_like(index)
-        for place, (before, model) in enumerate(itertools.pairwise((0, *self.models))):
-            numbers = numbers + (index >= place) * (model - before)
-        return numbers
 
     @classmethod
     def restored(
