@@ -16,6 +16,7 @@ import zipfile
 import pytest
 import torch
 
+import torchstable as ts
 from tests.saved.pinned import OPERATORS, RESULTS, heads, operators
 from tests.saved.pinned.records import flattened
 
@@ -77,9 +78,16 @@ def assert_as_pinned(result, name):
     assert not paths, "\n".join([f"These differ: {paths}", *details])
 
 
+def outcome(name):
+    """Compiling a kernel for every case would take minutes, and other tests hold them to the
+    reference. Only the exact pins need them, since that is how the pins were made."""
+    with ts.use_backend("auto" if IS_EXACT else "reference"):
+        return heads.outcome(name)
+
+
 @pytest.mark.parametrize("name", heads.NAMES)
 def test_a_head_gives_what_it_gave(name):
-    assert_as_pinned(heads.outcome(name), name)
+    assert_as_pinned(outcome(name), name)
 
 
 def test_each_case_ended_with_the_rule_that_it_is_for():
@@ -96,7 +104,7 @@ def test_no_pinned_case_has_been_dropped():
 @pytest.mark.parametrize("name", ["classifier: learned blend", "regressor: MinSE"])
 def test_another_level_would_be_noticed(name, is_exact, monkeypatch):
     monkeypatch.setattr(heads, "OTHER_ALPHA", 0.35)
-    paths = differences(flattened(heads.outcome(name)), pinned()[name], is_exact)
+    paths = differences(flattened(outcome(name)), pinned()[name], is_exact)
     assert {"/at/call/sets", "/at/call/intervals"} & set(paths)
 
 
