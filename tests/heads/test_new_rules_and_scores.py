@@ -14,9 +14,10 @@ import torchstable as ts
 from tests.heads.data import classification, seeded
 from torchstable._rules import table
 from torchstable._rules.base import FOLDS
+from torchstable._rules.median import Median
 from torchstable._rules.pools import Fit, IntervalPool, LabelPool, Pooled
-from torchstable._scores.intervals import REGRESSION_SCORES, RegressionScore
-from torchstable._scores.labels import LABEL_SCORES, LabelScore
+from torchstable._scores.intervals import REGRESSION_SCORES, CQRScore, RegressionScore
+from torchstable._scores.labels import LABEL_SCORES, APSScore, LabelScore
 
 ALPHA, CALIBRATION, TEST = 0.2, 1500, 4000
 # Four standard errors of the coverage, for a calibration on half of the points.
@@ -198,3 +199,36 @@ def test_an_unknown_name_raises_and_changes_nothing(monkeypatch):
     for kind, score in ((ts.ConformalClassifier, "margin"), (ts.ConformalRegressor, "relative")):
         with pytest.raises(ValueError, match="score must be one of"):
             kind(ALPHA, score=score)
+
+
+class SkewedCQR(CQRScore):
+    """A subclass of a score that has kernels, whose own formula must be the one that runs."""
+
+    def of_predictions(self, predictions, targets):
+        return super().of_predictions(predictions, targets) / 3
+
+    def interval(self, predictions, thresholds):
+        return super().interval(predictions, 3 * thresholds)
+
+
+class Lowest(Median):
+    stored_name = "lowest"
+
+    def combine(self, score, outputs):
+        return Pooled(outputs.amin(1, keepdim=True))
+
+
+def test_a_subclass_does_not_inherit_the_kernel_of_another_formula(monkeypatch):
+    monkeypatch.setitem(REGRESSION_SCORES, "skewed", SkewedCQR())
+    head = ts.ConformalRegressor(0.5, score="skewed").calibrate([[[0.0, 1.0]]], [4.0])
+    assert head(torch.tensor([[[0.0, 1.0]]])).intervals.tolist() == [[-3, 4]]
+
+    monkeypatch.setattr(table, "RULES", [Lowest, *table.RULES])
+    head = ts.ConformalRegressor(0.5).calibrate([[0.0, 5.0, 9.0]], [1.0])
+    assert head(torch.tensor([[0.0, 5.0, 9.0]])).intervals[0].tolist() == pytest.approx(
+        [-1, 1], abs=1e-3
+    )
+    with pytest.raises(TypeError, match="stored_name"):
+        type("Nameless", (Median,), {})
+    with pytest.raises(TypeError, match="subclass LabelScore"):
+        type("Changed", (APSScore,), {"conformity": lambda self, classes: classes.own})

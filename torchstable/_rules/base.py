@@ -130,7 +130,10 @@ class Rule(ABC):
         return all_models.among(self.models)
 
     def with_parameters(self, parameters: Tensor | None) -> Self:
-        """Do what `dataclasses.replace` does, in a way that torch can compile."""
+        """Do what `dataclasses.replace` does, in a way that torch can compile.
+
+        This passes the fields by position, so a rule must have none that is keyword-only.
+        """
         if parameters is self.parameters:
             return self
         fields = [

@@ -84,7 +84,7 @@ class LabelBlend(LabelPool):
         sharpness = abs(float(split_gate(self.parameters)[1]))
         return 4 * torch.finfo(dtype).eps * (1 + sharpness) / self.power**2
 
-    def method(self) -> Method:
+    def method(self) -> Method | None:
         return Method(BLEND, self.index, power=self.power)
 
     @classmethod
@@ -94,7 +94,8 @@ class LabelBlend(LabelPool):
     def label_conformities(
         self, score: LabelScore, outputs: Tensor, labels: Tensor, noise: Tensor | None
     ) -> Tensor:
-        if (scoring := score.scoring()) is None:
+        scoring = score.scoring()
+        if scoring is None or self.method() is None:
             return super().label_conformities(score, outputs, labels, noise)
         return label_conformity(outputs, labels, self.parameters, noise, self.power, scoring)
 

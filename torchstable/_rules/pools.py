@@ -35,6 +35,15 @@ class Pool(Rule):
     # Whether "auto" keeps this pool's fit unless another rule is clearly better.
     is_favourite: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        """No kernel or stored name is inherited, since it would bring the old formula back."""
+        super().__init_subclass__()
+        if hasattr(cls, "stored_name") and "stored_name" not in vars(cls):
+            raise TypeError(f"{cls.__name__} needs a stored_name of its own")
+        if "method" not in vars(cls):
+            cls.method = Rule.method  # type: ignore[method-assign]
+        cls.is_favourite = vars(cls).get("is_favourite", False)
+
     @classmethod
     def fixed(cls, score: Any, models: tuple[int, ...], index: int) -> list[Self]:
         """Return the pools of this kind that need no data, with the safest first."""

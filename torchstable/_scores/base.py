@@ -2,6 +2,12 @@
 
 A subclass writes its formula in plain torch, for n rows and M candidates at a time. That is enough
 for it to work everywhere. If the kernels know the score, `kernel` says how to call them.
+
+    For n rows    For a whole batch
+    sets          candidate_sets gives every candidate's, and chosen_sets one for each point
+    sizes         candidate_sizes is what a selector sees, and judged_sizes what "auto" compares
+
+A `plain_` method is the one of the same name without any kernel.
 """
 
 from abc import ABC, abstractmethod

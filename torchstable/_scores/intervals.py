@@ -1,7 +1,9 @@
 """Scores for regression. Each comes with its inverse, the interval at a threshold.
 
 To add one, subclass `RegressionScore`, write `of_predictions` and `interval`, and enter it in
-`REGRESSION_SCORES`.
+`REGRESSION_SCORES`. If it reads several columns, override `columns` too. The pools take column 0 as
+the centre and average every column. Where that is wrong, override `centres` and `locations`, or
+return None from `for_pool`.
 """
 
 import dataclasses
@@ -42,6 +44,11 @@ class RegressionScore(Score):
 
     kernel_name: ClassVar[str | None] = None  # What the kernels call the score, if they know it.
     has_spreads: ClassVar[bool] = False  # Whether the predictions say how unsure a model is.
+
+    def __init_subclass__(cls) -> None:
+        """A kernel is not inherited, since it would run in place of the subclass's own formula."""
+        super().__init_subclass__()
+        cls.kernel_name = vars(cls).get("kernel_name")
 
     @abstractmethod
     def of_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:

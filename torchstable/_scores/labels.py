@@ -1,6 +1,7 @@
 """Scores for classification. Each is a function of one model's class probabilities.
 
-To add one, subclass `LabelScore`, write `of_classes`, and enter it in `LABEL_SCORES`.
+To add one, subclass `LabelScore`, write `of_classes`, and enter it in `LABEL_SCORES`. It gets
+noise only if it also returns True from `is_random`. If it has settings, make it a frozen dataclass.
 """
 
 import dataclasses
@@ -56,7 +57,10 @@ class LabelScore(Score):
     needs_true_probabilities: ClassVar[bool] = True
 
     def of_classes(self, probabilities: Tensor, noise: Tensor | None) -> Tensor:
-        """Return the score of every class, for probabilities [n, M, C] and noise [n]."""
+        """Return the score of every class, for probabilities [n, M, C] and noise [n] or None.
+
+        Every subclass defines this, except a `RankScore`, which works with conformities instead.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define of_classes")
 
     def classes(self, width: int) -> int:
@@ -94,7 +98,8 @@ class LabelScore(Score):
 
     def conformities(self, probabilities: Tensor, noise: Tensor | None) -> Tensor:
         """Return the conformity of every class, [n, M, C]."""
-        found = self.of_classes(probabilities, noise).detach().to(probabilities.dtype)
+        found = self.of_classes(probabilities, self.own_noise(noise))
+        found = found.detach().to(probabilities.dtype)
         is_kept = found.isnan() | probabilities[..., :1].isnan()
         if not self.allow_empty:
             is_top = _class_numbers(probabilities) == probabilities.argmax(-1, keepdim=True)
@@ -202,6 +207,14 @@ class RankScore(LabelScore):
     """
 
     offset: ClassVar[float] = 1.0
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "scoring" not in vars(cls):
+            raise TypeError(
+                f"{cls.__name__} would inherit a kernel, which would run in place of its own "
+                "formula: subclass LabelScore, or give it kernels and a `scoring` of its own"
+            )
 
     @abstractmethod
     def conformity(self, classes: Ranked) -> Tensor:
