@@ -72,6 +72,12 @@ def check_only_the_first_rank_gets_auxiliary_outputs(rank, world):
         ts.ConformalClassifier(0.1).calibrate(logits, labels, process_group=world)
     assert 0 < sum(received) < logits.nbytes / 20
 
+    sent, gather = [], dist.gather_object
+    with mock.patch.object(dist, "gather_object", lambda *x: sent.append(x[0]) or gather(*x)):
+        few = logits[:20], labels[:20]
+        ts.ConformalClassifier(0.1).calibrate(logits, labels, auxiliary=few, process_group=world)
+    assert len(pickle.dumps(sent)) < 2 * few[0].nbytes  # And not all that they are a view of.
+
 
 def check_loaders(mine, world):
     logits, labels = classification(POINTS, count=1)
@@ -107,6 +113,9 @@ def check_failures(rank, world):
     ]:
         with pytest.raises(ValueError, match=message):
             ts.ConformalClassifier(alpha).calibrate(*data, process_group=world)
+    unlike = ts.ConformalClassifier(0.1, selector=ts.MinSE(0.1 + rank))
+    with pytest.raises(ValueError, match="the same head"):
+        unlike.calibrate(logits, labels, process_group=world)
     late = ts.ConformalClassifier(0.1, selector=lambda sizes: sizes.argmin(-1) - rank)
     with pytest.raises(ValueError, match="selector must return indices"):
         late.calibrate(logits, labels, process_group=world)

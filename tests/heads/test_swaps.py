@@ -97,3 +97,15 @@ def test_a_swap_during_a_call(in_a_model):
         if line == 150:  # By now the call has long held all that it will read.
             break
     assert seen == {answer(old), answer(new)}
+
+
+def test_a_load_that_a_hook_stops_changes_nothing():
+    def refuse(*_):
+        raise OSError
+
+    head = with_prior(0)
+    before = copy.deepcopy(head.state_dict())
+    head.register_load_state_dict_pre_hook(refuse)
+    with pytest.raises(OSError):  # noqa: PT011
+        head.load_state_dict(with_prior(1).state_dict())
+    torch.testing.assert_close(head.state_dict(), before)

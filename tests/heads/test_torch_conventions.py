@@ -120,3 +120,11 @@ def test_a_head_keeps_its_own_copy_of_a_trainable_selector():
     with torch.no_grad():
         next(layer.parameters())[0] += 9
     assert torch.equal(head(logits, generator=seeded()).index, before)
+
+
+def test_a_meta_copy_runs_with_the_buffers_of_another_head():
+    """This is torch's recipe for an ensemble of modules."""
+    outputs, targets = (part.unflatten(0, (-1, 3)) for part in regression(300))
+    head = ts.ConformalRegressor(0.2, score="scaled").calibrate(outputs, targets)
+    shell, buffers = copy.deepcopy(head).to("meta"), dict(head.named_buffers())
+    assert_same(torch.func.functional_call(shell, buffers, (outputs,)), head(outputs))

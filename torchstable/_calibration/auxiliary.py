@@ -137,9 +137,8 @@ def scores_and_choices(options: Options, rule: Rule, rows: Rows) -> tuple[Tensor
     """Give a rule its own models' outputs and its noise, and return what it measures."""
     score = rule.score_of(options.score)
     outputs = outputs_among(rows.outputs, rule.models)[..., : score.columns()]
-    noise = rows.noise[:, 0] if options.randomized else None
-    draw = None if options.vote else lambda: rows.noise[:, 1]
-    return rule.measure(score, outputs, rows.targets, noise, draw)
+    draw = None if options.vote else rows.selector_noise
+    return rule.measure(score, outputs, rows.targets, rows.score_noise(options.randomized), draw)
 
 
 def _collect_on_first(
@@ -154,7 +153,8 @@ def _collect_on_first(
         _, rows_in_each = rows.examples.unique_consecutive(return_counts=True)
         outputs, noise = moved_to(rows.outputs, waiting_on), moved_to(rows.noise, waiting_on)
         mine.append((outputs, rows.targets, noise, rows_in_each, rows.positions))
-    of_ranks = peers.gather_on_first(mine)
+    # A part may be a view of a much larger tensor, all of which would be sent with it.
+    of_ranks = peers.gather_on_first([concatenated(mine)] if mine else [])
     if not of_ranks:
         return None
     outputs, targets, noise, rows_in_each, positions = concatenated([*itertools.chain(*of_ranks)])
@@ -189,7 +189,7 @@ def _best_on(options: Options, promise: Promise, rows: Rows) -> Outcome:
         score=options.score,
         outputs=rows.outputs,
         targets=rows.targets,
-        noise=rows.noise[:, 0] if options.randomized else None,
+        noise=rows.score_noise(options.randomized),
         examples=rows.examples,
         alpha=options.alpha,
         models=tuple(range(count)),

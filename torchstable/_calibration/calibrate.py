@@ -28,7 +28,8 @@ from torchstable._rules.base import Rule
 from torchstable._rules.proofs import Cells, Proof, Recalibration, Thresholds
 from torchstable._selectors.programs import Smallest
 
-_BRIEF = 2**18  # Plain torch is through this many outputs sooner than one kernel compiles.
+# Up to this many values, plain torch finishes before a kernel would have compiled.
+_BRIEF = 2**18
 
 
 def calibrate(
@@ -86,8 +87,8 @@ def calibrate(
     if fixed.scales is not None and promise.is_by_position():
         axes = axes._replace(positions=fixed.scales.shape[1])  # Each gets its own scale back.
     by_cell = axes.thresholds_by_cell(thresholds.ladder, fixed.scales, level)
-    levels = thresholds.candidate_alphas[thresholds.examples > 0].tolist()
-    levels = levels or [proof.known_candidate_alpha(level) or 0.0]
+    candidate_alphas = thresholds.candidate_alphas[thresholds.examples > 0].tolist()
+    candidate_alphas = candidate_alphas or [proof.known_candidate_alpha(level) or 0.0]
     device = stream.device() or default_device
     return Calibration(
         options=options,
@@ -104,7 +105,7 @@ def calibrate(
             ladder_thresholds=thresholds.ladder.thresholds,
             position_scales=fixed.scales,
         ),
-        candidate_alpha=(min(levels), max(levels)),
+        candidate_alpha=(min(candidate_alphas), max(candidate_alphas)),
         calibration_points=examples,
         auxiliary_points=fixed.examples,
         comparison=fixed.outcome.sizes,
@@ -172,8 +173,9 @@ def _group_table(groups: Tensor | None) -> Tensor | None:
 
 def _warn_if_short(thresholds: Thresholds, axes: Axes, proof: Proof, level: float) -> None:
     # The cells of the unseen groups come last, and are empty by design.
-    groups = axes.groups or 1
-    seen = len(thresholds.examples) // groups * max(1, groups - 1)
+    seen = axes.count_cells()
+    if axes.groups is not None and axes.groups > 1:
+        seen -= seen // axes.groups
     counts = thresholds.examples[:seen][thresholds.is_short[:seen]]
     if not len(counts):
         return

@@ -88,8 +88,8 @@ class Options:
             positions=check_choice("positions", positions, PROMISES),
         )
 
-    def promise(self, has_positions: bool = True) -> Promise:
-        """An example with no positions is one point, and that is its own mean."""
+    def promise(self, has_positions: bool) -> Promise:
+        """Return the promise. Without positions all three agree, so this gives the simplest."""
         return PROMISES[self.positions if has_positions else "mean"](self.score.has_units())
 
     def selector_argument(self) -> str | SelectorArgument:
@@ -118,7 +118,12 @@ class Options:
         """Return what must be the same on all ranks that calibrate together."""
         names = [field.name for field in dataclasses.fields(self)]
         names.remove("score_arguments")
-        return json.dumps(self.settings(names) | self.function_names())
+        settings = self.settings(names) | self.function_names()
+        if isinstance(self.selector, Selector):  # Its name alone says nothing of eta or the prior.
+            settings["selector_settings"] = repr(self.selector)
+            if isinstance(prior := getattr(self.selector, "prior", None), torch.Tensor):
+                settings["prior"] = prior.tolist()
+        return json.dumps(settings)
 
     def fingerprints(self, candidates: int, width: int, device: torch.device) -> list[Any]:
         selector = self.selector_argument()

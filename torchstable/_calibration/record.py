@@ -171,7 +171,7 @@ class Calibration:
             "comparison": [list(row) for row in self.comparison],
             "size_by_models": [[list(models), size] for models, size in self.size_by_models],
             "harmful_types": self.harmful_types,
-            "probes": self.fingerprints,
+            "probes": self.fingerprints,  # That is their name in the stored format.
         }
 
     @staticmethod

@@ -37,6 +37,12 @@ class Rows(NamedTuple):
     groups: Tensor | None = None
     weights: Tensor | None = None
 
+    def score_noise(self, is_randomized: bool) -> Tensor | None:
+        return self.noise[:, 0] if is_randomized else None
+
+    def selector_noise(self) -> Tensor:
+        return self.noise[:, 1]
+
 
 class Measured(NamedTuple):
     """All that calibration keeps of n rows, on the CPU. What it does not need is None.

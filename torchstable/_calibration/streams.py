@@ -151,7 +151,7 @@ def examples_of_all_ranks(
 ) -> tuple[Examples, Examples | None, torch.Generator]:
     """Check that the ranks agree, and return a generator that is in the same state on each."""
     streams = [data] if auxiliary is None else [data, auxiliary]
-    peers.device = next((stream.device() for stream in streams if stream.sample), None)
+    peers.device = next((stream.device() for stream in streams if stream.sample), peers.device)
     seed_device = _CPU if generator is None else generator.device
     mine = _Introduction(
         options=options,

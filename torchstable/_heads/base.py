@@ -159,7 +159,7 @@ class Head(Stateful):
         generator: torch.Generator | None,
         process_group: ProcessGroup | None,
     ) -> Self:
-        with torch.no_grad(), Peers(process_group) as peers:
+        with torch.no_grad(), Peers(process_group, self.thresholds.device) as peers:
             check_groups_given(self._options, groups)
             if auxiliary is not None:
                 if not isinstance(auxiliary, (tuple, list)) or len(auxiliary) != 2:
@@ -182,7 +182,10 @@ class Head(Stateful):
         return calibrate(self._options, data, auxiliary, generator, peers, self.thresholds.device)
 
     def _adopt(self, calibration: Calibration) -> None:
-        """Take a new calibration, and move to its device. Nothing before this changes the head."""
+        """Take a new calibration, and move to its device. Nothing before this changes the head.
+
+        It goes through its stored form, so a head that was calibrated equals one that was loaded.
+        """
         self._install(calibration.stored(), calibration.tensors)
         with torch.inference_mode(False):  # The head must outlive that mode.
             self.to(calibration.tensors["thresholds"].device)
@@ -209,7 +212,7 @@ class Head(Stateful):
             self._check_plausible(parts[-1])
 
         positions: tuple[int | None, ...] = checked.positions
-        if not self._options.promise().is_by_position():
+        if not self._options.promise(bool(positions)).is_by_position():
             positions = (None,) * len(positions)
         shape = Shape(checked.candidates, checked.width, positions)
         ids = None if groups is None else group_ids(groups, answers.values)
@@ -247,6 +250,16 @@ class Head(Stateful):
 
     def _restore_facts(self, facts: dict[str, Any]) -> None:
         self._install(facts["calibration"])
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        before = self._buffers, self._modules.copy()
+        calibrated = self._calibrated
+        try:
+            super()._load_from_state_dict(*arguments)
+        except BaseException:
+            if self._calibrated is calibrated:  # The new buffers must not outlive a failed load.
+                self._buffers, self._modules = before
+            raise
 
     def _prepare_to_load(self, state_dict: dict[str, Any], prefix: str, assign: bool) -> None:
         """Load into new buffers and a new selector, since a call may be reading the present ones.

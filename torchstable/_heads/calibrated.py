@@ -63,9 +63,10 @@ class CalibratedHead:
         self._rule = rule
         self._tensors = calibration.tensors
         self._score = score = calibration.score()
-        self._axes = axes = len(shape.positions)
+        self._position_axes = axes = len(shape.positions)
         self._point_axes = 2 if axes else 1
-        self._models = rule.models if len(rule.models) < shape.candidates else None
+        # This is None if the rule reads all the models.
+        self._some_models = rule.models if len(rule.models) < shape.candidates else None
         self._width = score.columns() or shape.width
         self._classes_first = layout.has_classes_first(axes)
         self._has_score_noise = options.randomized and score.is_random()
@@ -82,12 +83,14 @@ class CalibratedHead:
 
         positions = calibration.axes.positions
         device = self._tensors["thresholds"].device
+        if device.type == "meta":  # `functional_call` may yet put real tensors in the buffers.
+            device = torch.device("cpu")
         self._position_numbers = None  # These say which row of thresholds each position has.
         self._model_numbers = None  # These turn an index among a few models into one among all.
         with torch.inference_mode(False):  # The head must outlive that mode.
             if positions is not None:
                 self._position_numbers = torch.arange(positions, device=device)[None]
-            if rule.selects and self._models is not None:
+            if rule.selects and self._some_models is not None:
                 self._model_numbers = torch.tensor(rule.models, device="cpu").to(device)
         self._must_restore = axes > 1 or self._classes_first or self._model_numbers is not None
 
@@ -131,10 +134,10 @@ class CalibratedHead:
         generator: torch.Generator | None,
     ) -> tuple[Tensor, Tensor]:
         """Run checked inputs through the operator. `state` is None unless the plan has it ready."""
-        parts, positions = self._layout.arrange(outputs, self._axes, self._models)
+        parts, positions = self._layout.arrange(outputs, self._position_axes, self._some_models)
         first = parts[0]
         thresholds, ids, parameters, prior, numbers = state or self._state_on(first.device)
-        if self._axes and (groups is not None or numbers is not None):
+        if self._position_axes and (groups is not None or numbers is not None):
             groups, ids = _rows_of_positions(first, groups, ids, numbers)
         noise = draws = None
         if self._is_random:
@@ -157,7 +160,7 @@ class CalibratedHead:
         first = tensors[0][0]
         if first.numel():  # Views of an empty batch may have other strides than those of the next.
             # Aliases keep the memory alive, so that nothing else can take an address in the key.
-            own = _State(*[None if each is None else each.detach() for each in self._state()])
+            own = _State._make(None if each is None else each.detach() for each in self._state())
             # A copy on another device is looked up on every call, since the original may change.
             is_resident = all(each is None or each.device == first.device for each in own)
             self._plans.add(key, (plan, own.on(first.device) if is_resident else None, own))
@@ -170,8 +173,8 @@ class CalibratedHead:
         count, parts = None, (outputs,)
         if type(outputs) is list or type(outputs) is tuple:
             count, parts = len(outputs), outputs  # type: ignore[assignment]
-            if self._models is not None and count > self._models[-1]:
-                parts = [outputs[k] for k in self._models]  # type: ignore[assignment]
+            if self._some_models is not None and count > self._some_models[-1]:
+                parts = [outputs[k] for k in self._some_models]  # type: ignore[assignment]
         of_inputs = signature(parts if groups is None else (*parts, groups), self._free_axes)
         if of_inputs is None:
             return None
@@ -210,9 +213,9 @@ class CalibratedHead:
     ) -> tuple[Rule, Operands, tuple[int, ...]]:
         """Check and lay out the inputs. Also return the shape of their positions."""
         outputs, groups = self._checked(outputs, groups)
-        parts, positions = self._layout.arrange(outputs, self._axes, self._models)
+        parts, positions = self._layout.arrange(outputs, self._position_axes, self._some_models)
         thresholds, ids, parameters, _, numbers = self._state_on(parts[0].device)
-        if self._axes and (groups is not None or numbers is not None):
+        if self._position_axes and (groups is not None or numbers is not None):
             groups, ids = _rows_of_positions(parts[0], groups, ids, numbers)
         operands = Operands(
             parts, thresholds, groups, ids, self._width, self._point_axes, self._classes_first
@@ -244,7 +247,7 @@ class CalibratedHead:
 
     def _checked(self, outputs: Outputs, groups: TensorLike | None) -> tuple[Any, Tensor | None]:
         """Return the inputs as tensors of the types that the operators read, or raise."""
-        checked = self._layout.check(outputs, self._axes, self._models)
+        checked = self._layout.check(outputs, self._position_axes, self._some_models)
         self._check_shape(checked)
         check_groups_given(self.calibration.options, groups)
         is_stack = isinstance(checked.outputs, Tensor)

@@ -167,7 +167,8 @@ class ConformalModel(Portable):
             ValueError: If the loader is empty or cannot be split, or a batch does not fit the head.
                 After any error the head is as it was.
         """
-        with in_eval_mode(self.models), torch.no_grad(), Peers(process_group) as peers:
+        peers = Peers(process_group, self.head.thresholds.device)
+        with in_eval_mode(self.models), torch.no_grad(), peers:
             data, others = loader_streams(loader, auxiliary, self._batch, progress)
             calibration = self.head._calibration_on(data, others, generator, peers)
         self.head._adopt(calibration)
