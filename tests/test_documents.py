@@ -122,6 +122,12 @@ def test_a_speed_benchmark_prints_and_saves_its_tables(run, tmp_path, name):
     assert all(title in printed and rows for title, rows in tables.items())
 
 
+def test_the_benchmark_of_heuristics_switches_them_off(run, tmp_path):
+    run("benchmarks.heuristics", "--quick", "--json", "out.json")
+    (rows,) = json.loads((tmp_path / "out.json").read_text())["tables"].values()
+    assert any(row["larger without it, %"] for row in rows)
+
+
 def test_the_quick_audit_finds_no_fault_and_its_controls_fail(run):
     printed = run("benchmarks.audit.__main__", "--quick")
     assert "\n0 faults" in printed
