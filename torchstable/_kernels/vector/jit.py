@@ -1,4 +1,4 @@
-"""Numba decorators."""
+"""Compile Python functions with Numba, with the options and the disk cache that kernels need."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +10,17 @@ from torchstable._kernels.vector.cache import cache_for
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile scalar code on first use, to run without the GIL."""
+    """Make a scalar kernel, which is compiled on first use and runs without the GIL."""
     dispatcher = numba.njit(function, error_model="numpy", nogil=True, **options)
     dispatcher._cache = cache_for(function)
     return dispatcher
 
 
 def c_function(function: Callable[[int], None]) -> Any:
-    """Compile a function of one address now, for C to call. It counts no references."""
+    """Compile a function of one address at once, so that C can call it.
+
+    It cannot allocate arrays.
+    """
     signature = (numba.int64,), numba.void
     native = CFunc(function, signature, locals={}, options={"error_model": "numpy", "_nrt": False})
     native._cache = cache_for(function)  # type: ignore[attr-defined]

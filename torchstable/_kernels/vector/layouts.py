@@ -10,7 +10,7 @@ _RESULT = -1
 
 
 class Slot(NamedTuple):
-    """A tensor without its values.
+    """A tensor without its values, as a planner sees it.
 
     Attributes:
         number: Its place among the operator's tensors that are present. A result has none.
@@ -36,9 +36,11 @@ class Slot(NamedTuple):
         return self.number == _RESULT
 
     def per_point(self, axes: int = 1) -> "Slot":
+        """Mark the first axes as those that count the points."""
         return self._replace(point_axes=axes)
 
     def as_table(self) -> "Slot":
+        """Mark the first axis as that of rows which a kernel looks up, such as groups."""
         return self._replace(point_axes=1, is_table=True)
 
 
@@ -50,17 +52,25 @@ def result_slot(
     Strides that depend on the number of points are set for each call. Here they only have to give
     the right form, whatever that number is.
     """
-    position, element = (1, 2) if is_planar else (width or 1, 1)
-    shape, strides = points, (0, position)[-len(points) :]
+    position_stride = 1 if is_planar else width or 1
+    element_stride = 2 if is_planar else 1  # Any stride but 1 says that they are not adjacent.
+    shape = points
+    strides = (0, position_stride)[-len(points) :]
     if width is not None:
-        shape, strides = (*shape, width), (*strides, element)
+        shape = (*shape, width)
+        strides = (*strides, element_stride)
     return Slot(_RESULT, dtype, shape, strides, len(points), is_planar=is_planar)
 
 
 class Form(NamedTuple):
-    """A point's elements are `runs` of `width`, and `tile` of them can move at once.
+    """All that a kernel's code assumes about a tensor. Each form needs a variant of its own.
 
-    With `is_dense`, the tiles of successive points touch too.
+    Attributes:
+        dtype: The type of the elements.
+        runs: How many evenly spaced stretches hold a point's elements, such as one for each model.
+        width: The number of elements in a run.
+        tile: How many adjacent elements can move at once. It is 1 if they are not adjacent.
+        is_dense: Whether the tiles of successive points are adjacent too.
     """
 
     dtype: torch.dtype
@@ -73,12 +83,20 @@ class Form(NamedTuple):
 def describe(slot: Slot) -> tuple[Form, tuple[int, int, int, int]]:
     """Return the form, and the strides of examples, positions, runs and elements."""
     axes = slot.point_axes
-    example, position = (0, 0, *slot.strides[:axes])[-2:]
-    inner = [
-        axis for axis in zip(slot.shape[axes:], slot.strides[axes:], strict=True) if axis[0] != 1
-    ]
-    (runs, run), (width, element) = [(1, 0), (1, 1), *inner][-2:]
-    if run == width * element:
-        runs, width = 1, runs * width
-    tile = min(WIDEST_TILE, 2 ** int(math.log2(max(1, width)))) if element == 1 else 1
-    return Form(slot.dtype, runs, width, tile, position == tile), (example, position, run, element)
+    example_stride, position_stride = (0, 0, *slot.strides[:axes])[-2:]
+
+    # At most two of a point's axes are longer than 1. Any that is missing gets a length of 1.
+    inner_axes = zip(slot.shape[axes:], slot.strides[axes:], strict=True)
+    long_axes = [(size, stride) for size, stride in inner_axes if size != 1]
+    padded_axes = [(1, 0), (1, 1), *long_axes]
+    runs, run_stride = padded_axes[-2]
+    width, element_stride = padded_axes[-1]
+    if run_stride == width * element_stride:  # Runs with no gap between them are one run.
+        width *= runs
+        runs = 1
+
+    tile = 1
+    if element_stride == 1:
+        tile = min(WIDEST_TILE, 2 ** int(math.log2(max(1, width))))
+    form = Form(slot.dtype, runs, width, tile, is_dense=position_stride == tile)
+    return form, (example_stride, position_stride, run_stride, element_stride)

@@ -29,9 +29,10 @@ from torchstable._kernels.vector.values import (
 )
 
 _CACHE_LINE = 64
-_MOST_ON_STACK = 2**13
+_MOST_ON_STACK = 2**13  # In bytes.
 _BYTES = I8.as_pointer()
 
+# The type in which a kernel loads each of torch's types. `decoded` gives those bits their meaning.
 STORAGE = {
     **dict.fromkeys((torch.bool, torch.uint8, torch.int8), I8),
     **dict.fromkeys((torch.uint16, torch.int16, torch.float16, torch.bfloat16), I16),
@@ -43,8 +44,11 @@ STORAGE = {
 
 
 class Pointer:
+    """The address of a number of some type. Adding an index moves it by that many numbers."""
+
     def __init__(self, address: Value, dtype: Type) -> None:
-        self.dtype, self.ir = dtype, Code.builder.inttoptr(address.ir, dtype.as_pointer())
+        self.dtype = dtype
+        self.ir = Code.builder.inttoptr(address.ir, dtype.as_pointer())
 
     def __add__(self, offset: Index) -> "Pointer":
         return _pointer(Code.builder.gep(self.ir, [full(offset, I64).ir]), self.dtype)
@@ -53,30 +57,37 @@ class Pointer:
         return Value(Code.builder.ptrtoint(self.ir, I64))
 
     def load(self, lanes: int = 1) -> Value:
+        """Read this many adjacent numbers. The address need not be aligned."""
         source = Code.builder.bitcast(self.ir, shaped(self.dtype, lanes).as_pointer())
         return Value(Code.builder.load(source, align=1))
 
     def store(self, value: Value) -> None:
+        """Write all lanes of a value, converted to the pointer's type."""
         stored = value.to(self.dtype).ir
         Code.builder.store(stored, Code.builder.bitcast(self.ir, stored.type.as_pointer()), align=1)
 
     def prefetch(self) -> None:
-        """Ask for the cache line, which need not exist."""
+        """Ask the processor to fetch this cache line. An invalid address does no harm."""
         line = Code.builder.bitcast(self.ir, _BYTES)
+        # The three numbers mean: for reading, into every level of the cache, and as data.
         call_symbol("llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
 
 
 def _pointer(value: Any, dtype: Type) -> Pointer:
+    """Wrap one of LLVM's pointers, with no detour through an integer."""
     pointer = Pointer.__new__(Pointer)
-    pointer.dtype, pointer.ir = dtype, Code.builder.bitcast(value, dtype.as_pointer())
+    pointer.dtype = dtype
+    pointer.ir = Code.builder.bitcast(value, dtype.as_pointer())
     return pointer
 
 
 class Block:
-    """Vectors of `lanes` that lie one after another."""
+    """An array of vectors that have `lanes` lanes each. Indexing reads or writes a whole vector."""
 
     def __init__(self, start: Pointer, lanes: int) -> None:
-        self.start, self.lanes, self.dtype = start, lanes, start.dtype
+        self.start = start
+        self.lanes = lanes
+        self.dtype = start.dtype
 
     def __getitem__(self, place: Index) -> Value:
         return (self.start + place * self.lanes).load(self.lanes)
@@ -85,14 +96,18 @@ class Block:
         (self.start + place * self.lanes).store(full(value, self.dtype, self.lanes))
 
     def after(self, count: Index) -> "Block":
+        """Return the rest of the array, after its first `count` vectors."""
         return Block(self.start + count * self.lanes, self.lanes)
 
     def by(self, lanes: int) -> "Block":
-        """Return the same memory, in vectors of another length."""
+        """Return the same memory as vectors of another length. `by(1)` gives single numbers."""
         return Block(self.start, lanes)
 
     def pick(self, places: Value, count: int, step: int = 1) -> Value:
-        """Return each lane from its own vector, among `count` that lie `step` apart."""
+        """Return a vector whose lane i comes from the vector `places[i] * step`.
+
+        Every place must be below `count`.
+        """
         if self.lanes == 1:
             return self[places.to(I64) * step]
         picked = Variable(self[0])
@@ -102,8 +117,13 @@ class Block:
 
 
 def scratch(dtype: Type, count: int, lanes: int) -> Block:
-    """Return `count` vectors of zeros for one thread. Ask for many only outside every loop."""
-    builder, size = Code.builder, count * lanes * bit_width(dtype) // 8
+    """Return an array of `count` vectors of zeros, which belongs to one thread.
+
+    A large one comes from the heap and is freed only when the kernel returns, so ask for it outside
+    every loop. The zeros are written once, and not on each pass through a loop.
+    """
+    builder = Code.builder
+    size = count * lanes * bit_width(dtype) // 8
     if size <= _MOST_ON_STACK:
         with builder.goto_entry_block():
             room = builder.alloca(ir.ArrayType(I8, size))
@@ -115,7 +135,8 @@ def scratch(dtype: Type, count: int, lanes: int) -> Block:
     with when(address == 0):  # The launcher sees that no work was done.
         leave()
     Code.allocations.append(room)
-    return Block(_pointer(builder.gep(room, [((0 - address) & _CACHE_LINE - 1).ir]), dtype), lanes)
+    to_next_line = (0 - address) & (_CACHE_LINE - 1)
+    return Block(_pointer(builder.gep(room, [to_next_line.ir]), dtype), lanes)
 
 
 def leave() -> None:
@@ -135,12 +156,16 @@ def decoded(stored: Value, dtype: torch.dtype) -> Value:
 
 
 def _converts_halves() -> bool:
-    """Otherwise LLVM would call a routine that the process may lack."""
+    """Whether the processor converts float16. If not, LLVM calls a routine that may be missing."""
     return "+f16c" in Code.features or "+neon" in Code.features
 
 
 def _from_half(stored: Value) -> Value:
+    """Convert the bits of float16 numbers to float32 by integer arithmetic."""
     bits = stored.to(I32)
-    size = ((bits & 0x7FFF) << 13).view(F32) * 2.0**112
-    is_special = size >= 2.0**16
-    return (where(is_special, size.bits() | 0x7F800000, size.bits()) | (bits & -(2**31))).view(F32)
+    # The product corrects the exponent's bias, from 15 to 127.
+    magnitude = ((bits & 0x7FFF) << 13).view(F32) * 2.0**112
+    is_inf_or_nan = magnitude >= 2.0**16
+    unsigned = where(is_inf_or_nan, magnitude.bits() | 0x7F800000, magnitude.bits())
+    sign = bits & -(2**31)
+    return (unsigned | sign).view(F32)

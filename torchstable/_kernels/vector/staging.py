@@ -1,8 +1,11 @@
 """Split a kernel's arguments into a variant and words of memory, and compile each variant.
 
-A kernel is a C function of one array of 64-bit words: what `encode` gives, then the schedule, and
-then the addresses of the inputs and of the results. The schedule is the number of blocks, of those
-in a chunk, and of positions. Any number of threads may call a kernel at once.
+A compiled kernel is a C function of one array of 64-bit words, which hold in this order:
+
+1. A counter of the blocks that threads have taken. Any number of threads may share one array.
+2. The run-time arguments, as `encode` lays them out.
+3. The schedule: the number of blocks in all, of blocks in a chunk, and of an example's positions.
+4. The addresses of the inputs, and then those of the results.
 """
 
 import array
@@ -32,7 +35,7 @@ _SCHEDULE_WORDS = 3
 
 @dataclasses.dataclass(frozen=True)
 class Whole:
-    """An integer argument that should not select a variant."""
+    """An integer that reaches the kernel at run time. A plain `int` would select a variant."""
 
     value: int
 
@@ -46,10 +49,19 @@ class _Word:
 
 
 class _Variant(NamedTuple):
+    """All that decides a kernel's code.
+
+    Attributes:
+        arguments: The kernel's arguments, with a `_Word` for each that comes at run time.
+        lanes: The number of points in a block.
+        is_flat: Whether all points can be treated as the positions of one example.
+        schedule: Where the schedule starts among the words.
+    """
+
     arguments: Any
     lanes: int
     is_flat: bool
-    schedule: int  # The place of the schedule.
+    schedule: int
 
 
 def encode(
@@ -62,7 +74,7 @@ def encode(
     words = array.array("q", [0])  # The first word counts the blocks that threads have taken.
     places: list[tuple[Slot, int]] = []
 
-    def leaf(value: Any) -> Any:
+    def encode_one(value: Any) -> Any:
         place = len(words)
         if isinstance(value, Whole):
             words.append(value.value)
@@ -77,10 +89,11 @@ def encode(
             form, strides = describe(slot)
             forms.append(form)
             places.append((slot, len(words)))
-            words.extend((0, *strides, list(dict.fromkeys(forms)).index(form)))
+            form_number = list(dict.fromkeys(forms)).index(form)
+            words.extend((0, *strides, form_number))  # The place of the address is set below.
         return _Word(place, tuple(forms) if isinstance(value, list) else forms[0])
 
-    encoded = _map_leaves(leaf, (*arguments, *results))
+    encoded = _map_leaves(encode_one, (*arguments, *results))
     first_address = len(words) + _SCHEDULE_WORDS
     result_numbers = iter(range(inputs, inputs + len(results)))
     for slot, place in places:
@@ -90,6 +103,7 @@ def encode(
 
 
 def _map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
+    """Apply a function to all that nested tuples hold, and keep their types. A slot is a leaf."""
     if not isinstance(value, tuple) or isinstance(value, Slot):
         return function(value)
     parts = [_map_leaves(function, part) for part in value]
@@ -97,15 +111,18 @@ def _map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 class Grid:
-    """The points of a launch. Iterating gives this thread's share of them."""
+    """The points of a launch. `for points in grid` loops over this thread's blocks of them."""
 
     def __init__(self, words: Block, variant: _Variant) -> None:
-        self._words, self._variant, self.lanes = words, variant, variant.lanes
+        self._words = words
+        self._variant = variant
+        self.lanes = variant.lanes
 
     def __iter__(self) -> Iterator[Points]:
         schedule = self._words.after(self._variant.schedule)
         blocks, chunk, positions = (schedule[place] for place in range(_SCHEDULE_WORDS))
-        lanes, first = self.lanes, Variable(blocks)
+        lanes = self.lanes
+        first = Variable(blocks)  # The first block of the chunk at hand.
 
         def take_chunk() -> Value:
             taken = Code.builder.atomic_rmw("add", self._words.start.ir, chunk.ir, "monotonic")
@@ -115,11 +132,16 @@ class Grid:
             for block in loop(minimum(first + chunk, blocks), first):
                 example: Index = 0
                 if not self._variant.is_flat:
-                    in_example = (positions + lanes - 1) // lanes
-                    example, block = block // in_example, block % in_example
+                    blocks_per_example = (positions + lanes - 1) // lanes
+                    example = block // blocks_per_example
+                    block = block % blocks_per_example
                 left = positions - block * lanes
                 yield Points(
-                    example, block * lanes, 1 if lanes == 1 else minimum(left, lanes), left, lanes
+                    example=example,
+                    position=block * lanes,
+                    live=1 if lanes == 1 else minimum(left, lanes),
+                    left=left,
+                    lanes=lanes,
                 )
 
 
@@ -132,8 +154,11 @@ def compiled(kernel: Callable[..., None], variant: _Variant) -> Any:
         function = ir.Function(builder.module, signature, "kernel")
         function.linkage = "internal"
         Code.builder = ir.IRBuilder(function.append_basic_block())
-        Code.features, Code.allocations = context.codegen().magic_tuple()[2], []
-        Code.builder.branch(body := function.append_basic_block())
+        _, _, Code.features = context.codegen().magic_tuple()
+        Code.allocations = []
+        # The entry block is kept apart, for the variables and the scratch memory.
+        body = function.append_basic_block()
+        Code.builder.branch(body)
         Code.builder.position_at_end(body)
         words = Block(Pointer(Value(function.args[0]), I64), 1)
         decode = functools.partial(_decode, words)
@@ -156,10 +181,12 @@ _body: Any
 
 
 def _entry(address: int) -> None:
+    """The Python function that Numba compiles. `compiled` copies it with a `_body` of its own."""
     _body(address)  # noqa: F821
 
 
 def _decode(words: Block, word: Any) -> Any:
+    """Return what the kernel gets for an argument: a `Value`, a `View`, `Views` or a constant."""
     if not isinstance(word, _Word):
         return word
     if isinstance(word.kind, type):

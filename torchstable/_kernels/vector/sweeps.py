@@ -33,18 +33,27 @@ _MOST_ADDITIONS = 32  # After this many, a sum moves to float64, or it would los
 
 
 class Sweep:
-    """Rows of `length` entries for `points` at a time, which is LANES or 1, as `steps` vectors."""
+    """A pass over rows of one length. `for step in sweep()` visits each vector of a row.
+
+    Attributes:
+        length: The number of entries in a row.
+        points: How many points' rows are taken at a time, which is LANES or 1.
+        steps: The number of vectors that hold them.
+        entries: The length of a row with the padding that fills its last vector.
+    """
 
     def __init__(self, length: int, points: int) -> None:
-        self.length, self.points = length, points
+        self.length = length
+        self.points = points
         self.steps = length if points > 1 else -(-length // LANES)
-        self.entries = self.steps * LANES // points  # With the padding.
+        self.entries = self.steps * LANES // points
 
     def rows(self, dtype: Type, count: int = 1) -> Block:
+        """Return scratch memory for `count` rows."""
         return scratch(dtype, count * self.steps, LANES)
 
     def __call__(self, *sums: "Sum") -> Iterator[Index]:
-        """Yield the place of each vector in a row."""
+        """Yield the place of each vector in a row. Pass every sum that the loop adds to."""
         if not sums or self.steps <= _MOST_ADDITIONS:
             yield from unrolled(self.steps, 2)
             return
@@ -58,12 +67,12 @@ class Sweep:
         return full(step, I32, LANES) if self.points > 1 else lane_numbers(LANES) + step * LANES
 
     def across(self, combine: Callable[[Value, Value], Value], value: Value) -> Value:
-        """Finish a reduction that went lane by lane."""
+        """Turn results that were gathered lane by lane into each point's own result."""
         return Value(value.ir) if self.points > 1 else reduce(combine, value)
 
     def highest(self, row: Block) -> Value:
         """Return each point's largest entry. A NaN may or may not show."""
-        chains = min(4, self.steps)  # Several at once hide the latency.
+        chains = min(4, self.steps)  # The processor works on several maxima at once.
         tops = [Variable(row[self.steps - 1 - chain]) for chain in range(chains)]
         for start in loop(self.steps - chains, step=chains):
             for chain, top in enumerate(tops):
@@ -71,6 +80,7 @@ class Sweep:
         return self.across(maximum, functools.reduce(maximum, tops[1:], Value(tops[0].ir)))
 
     def count(self, is_counted: Callable[[Index], Value]) -> Value:
+        """Return how many of each point's entries are marked. `is_counted` gives a step's mask."""
         counts = Variable(full(0, I32, LANES))
         for step in self():
             counts += is_counted(step)
@@ -125,7 +135,8 @@ class Sweep:
                 spare[step] = entries(step)
             view.write(points, spare.by(self.points))
             return
-        start, (whole, rest) = view.corner(points), divmod(self.length, LANES)
+        start = view.corner(points)
+        whole, rest = divmod(self.length, LANES)
         for step in loop(whole):
             (start + step * LANES).store(entries(step))
         if rest:
@@ -133,20 +144,23 @@ class Sweep:
 
 
 class Sum:
-    """A sum over a row, which must be passed to the sweep that adds to it."""
+    """A sum over a row that keeps its small terms. Pass it to the sweep that adds to it."""
 
     def __init__(self, sweep: Sweep, dtype: Type) -> None:
-        self._sweep, self._recent = sweep, Variable(full(0, dtype, LANES))
+        self._sweep = sweep
+        self._recent = Variable(full(0, dtype, LANES))
         self._earlier = Variable(full(0, F64, LANES))
 
     def add(self, terms: Value) -> None:
         self._recent += terms
 
     def carry(self) -> None:
+        """Move the recent terms into the float64 part. The sweep calls this."""
         self._earlier += self._recent
         self._recent.set(0)
 
     def total(self) -> Value:
+        """Return each point's sum."""
         lanes = self._earlier if self._sweep.steps > _MOST_ADDITIONS else self._recent
         return self._sweep.across(operator.add, lanes).to(self._recent.dtype)
 
@@ -159,44 +173,56 @@ class Search:
     """
 
     def __init__(self, sweep: Sweep, low: Value, high: Value) -> None:
-        self._sweep, self.low, self._high = sweep, Variable(low), Variable(high)
+        self._sweep = sweep
+        self.low = Variable(low)
+        self._high = Variable(high)
 
     def rounds(self, likely_low: Value | None = None) -> Iterator[None]:
-        """A round calls `is_below` on every key, and then `narrow`."""
+        """Loop until every point has its key, which is then `low`.
+
+        Each round must call `is_below` on every key, test the condition at `tested`, and end with
+        `narrow`. `likely_low` is a guess of a key below the answer, which saves rounds.
+        """
         low, high = self.low, self._high
         for _ in while_true(lambda: (low < high).any()):
-            start = (
-                low
-                if likely_low is None
-                else where(likely_low < high, maximum(likely_low, low), low)
-            )
-            self._pivot = (start & high) + ((start ^ high) >> 1)
-            self._least, self._most = (Variable(full(end, low.dtype, LANES)) for end in (-1, 0))
+            start: Value = low
+            if likely_low is not None:
+                start = where(likely_low < high, maximum(likely_low, low), low)
+            self._pivot = (start & high) + ((start ^ high) >> 1)  # Their mean, with no overflow.
+            self._least_distance = Variable(full(-1, low.dtype, LANES))
+            self._most_distance = Variable(full(0, low.dtype, LANES))
             yield
 
     def is_below(self, keys: Value) -> Value:
-        """Whether keys lie below `tested`."""
+        """Return which keys lie below `tested`, and note the nearest ones on each side."""
         # As an unsigned number, this is least just above the pivot and greatest just below.
         distance = keys + ~self._pivot
-        self._least.set(_least(distance, self._least))
-        self._most.set(_most(distance, self._most))
+        self._least_distance.set(_unsigned_minimum(distance, self._least_distance))
+        self._most_distance.set(_unsigned_maximum(distance, self._most_distance))
         return keys <= self._pivot
 
     def tested(self) -> Value:
         """Return the key at which this round must test the condition."""
-        return self._sweep.across(_least, self._least) - ~self._pivot
+        return self._sweep.across(_unsigned_minimum, self._least_distance) - ~self._pivot
 
     def narrow(self, holds: Value) -> tuple[Value, Value]:
-        """Return for which points the low end has moved up, and for which the high end down."""
-        is_open, below = self.low < self._high, self._sweep.across(_most, self._most) - ~self._pivot
-        rises, falls = is_open & holds, is_open & ~holds
+        """Shrink the range, given whether the condition holds at `tested`.
+
+        Returns:
+            The points whose low end has moved up, and those whose high end has moved down.
+        """
+        is_open = self.low < self._high
+        below = self._sweep.across(_unsigned_maximum, self._most_distance) - ~self._pivot
+        rises = is_open & holds
+        falls = is_open & ~holds
         self.low.set(self.tested(), only=rises)
         self._high.set(where(below > self._pivot, self.low, below), only=falls)
         return rises, falls
 
     def stop(self, only: Value) -> None:
-        """End the search at the high end, where the caller knows that the condition holds."""
+        """End the search of some points at the high end, where the condition is known to hold."""
         self.low.set(self._high, only=only)
 
 
-_least, _most = (functools.partial(call, name) for name in ("umin", "umax"))
+_unsigned_minimum = functools.partial(call, "umin")
+_unsigned_maximum = functools.partial(call, "umax")

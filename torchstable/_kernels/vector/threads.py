@@ -22,6 +22,7 @@ _CHUNKS_PER_THREAD = 4  # A thread that starts late takes fewer.
 
 
 def _find_openmp() -> Any:
+    """Return the function that starts torch's OpenMP threads, or None if it has none."""
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
@@ -37,16 +38,18 @@ def _new_pool() -> ThreadPoolExecutor:
 
 def _after_fork() -> None:
     global _openmp, _pool
-    _openmp, _pool = None, _new_pool()  # The child has the pool, but not its threads.
+    _openmp = None
+    _pool = _new_pool()  # The child has the pool, but not its threads.
 
 
-_openmp, _pool = _find_openmp(), _new_pool()
+_openmp = _find_openmp()
+_pool = _new_pool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
 def on_all_threads(kernel: Any, elements: int, address: int) -> None:
-    """Call a C function on each thread that this much work can keep busy."""
+    """Call a C function of one address on as many threads as `elements` of work can keep busy."""
     least = _LEAST_POOLED if _openmp is None else LEAST_SHARED
     threads = min(torch.get_num_threads(), 1 + elements // least)
     if _openmp is None or threads == 1:
@@ -78,13 +81,17 @@ def for_row_ranges(work: Callable[[slice], None], rows: int, row_cost: int) -> N
 
 
 def _on_pool(drain: Callable[[], None], threads: int) -> None:
-    helpers: list[Future[None]] = []
+    """Run `drain` on this many threads, counting the present one, and wait for all.
+
+    It must take work until none is left, since a thread that has not started by then is cancelled.
+    """
+    others: list[Future[None]] = []
     with contextlib.suppress(RuntimeError):  # The pool refuses work while Python exits.
         for _ in range(threads - 1):
-            helpers.append(_pool.submit(drain))
+            others.append(_pool.submit(drain))
     try:
         drain()
     finally:
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        for other in others:
+            if not other.cancel():
+                other.result()

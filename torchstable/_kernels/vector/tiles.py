@@ -1,4 +1,4 @@
-"""Move the elements of a few points between a tensor and a block, where one lane is one point.
+"""Move the elements of a block of points between a tensor and vectors, one point to a lane.
 
 Tiles move by shuffles, which every processor has and which are several times faster than gathers.
 """
@@ -24,14 +24,23 @@ from torchstable._kernels.vector.values import (
 )
 
 LANES = 16
-_BLOCKS_AHEAD = 2
-_LEAST_PLANES, _PLANES_AHEAD, _MOST_BLOCKS, _MOST_STAGED = 16, 4, 16, 2**16
+_BLOCKS_AHEAD = 2  # How far ahead a `View` prefetches.
+_PLANES_AHEAD = 4  # How far ahead `Planes` does.
+_LEAST_PLANES = 16
+_MOST_STAGED_BLOCKS = 16
+_MOST_STAGED_ELEMENTS = 2**16
+_WORDS_PER_TENSOR = 6
 
 
 class Points(NamedTuple):
-    """`live` points of one example, from `position` on. There are at most `lanes`.
+    """A block: some successive points of one example, which a kernel takes at a time.
 
-    `left` counts them and all later ones of the example.
+    Attributes:
+        example: The example that they belong to.
+        position: The position of the first.
+        live: How many there are. Only an example's last block has fewer than `lanes`.
+        left: How many points the example has from the first of these on.
+        lanes: How many a block has room for.
     """
 
     example: Index
@@ -42,66 +51,78 @@ class Points(NamedTuple):
 
 
 class View:
-    """A tensor inside a kernel."""
+    """A tensor inside a kernel. Each of its points has `size` elements."""
 
     def __init__(self, form: Form, start: Pointer, strides: Sequence[Value]) -> None:
-        self.form, self.start, self.size = form, start, form.runs * form.width
-        self._example, position, self._run, element = strides
+        self.form = form
+        self.start = start
+        self.size = form.runs * form.width
+        self._example_stride, position, self._run_stride, element = strides
+        # A stride that the form fixes becomes a constant in the code.
         self.point_stride: Index = form.tile if form.is_dense else position
         self.element_stride: Index = 1 if form.tile > 1 else element
 
     def corner(self, points: Points) -> Pointer:
-        return self.start + (points.example * self._example + points.position * self.point_stride)
+        """Return the address of the first element of the block's first point."""
+        offset = points.example * self._example_stride + points.position * self.point_stride
+        return self.start + offset
 
     def offset(self, element: Index) -> Index:
+        """Return how far an element lies from its point's first."""
         if self.form.runs == 1:
             return element * self.element_stride
         width = self.form.width
-        return element // width * self._run + element % width * self.element_stride
+        return element // width * self._run_stride + element % width * self.element_stride
 
     def load(self, source: Pointer, lanes: int = 1) -> Value:
+        """Return the adjacent numbers at an address in this tensor."""
         return decoded(source.load(lanes), self.form.dtype)
 
     def at(self, element: Index, point: Index = 0) -> Value:
+        """Return one element, of a tensor that all points share or of a row of a table."""
         return self.load(self.start + (point * self.point_stride + self.offset(element)))
 
-    def read(self, points: Points, block: Block) -> None:
-        """Fill the block's first `size` vectors. Lanes past the last point keep what they held."""
+    def read(self, points: Points, vectors: Block) -> None:
+        """Fill one vector for each element. Lanes past the last point keep what they held."""
         for element, source in self._tiles(points):
             for offset, column in enumerate(self._read_tile(source, points.lanes)):
-                block[element + offset] = column
+                vectors[element + offset] = column
         for place, source in self._leftovers(points):
-            block.by(1)[place] = self.load(source)
+            vectors.by(1)[place] = self.load(source)
 
-    def write(self, points: Points, block: Block) -> None:
+    def write(self, points: Points, vectors: Block) -> None:
+        """Store one vector for each element, leaving out the lanes past the last point."""
         for element, target in self._tiles(points):
-            self._write_tile(target, [block[element + offset] for offset in range(self.form.tile)])
+            columns = [vectors[element + offset] for offset in range(self.form.tile)]
+            self._write_tile(target, columns)
         for place, target in self._leftovers(points):
-            target.store(block.by(1)[place])
+            target.store(vectors.by(1)[place])
 
     def get(self, points: Points, dtype: Type) -> Value:
-        """Return the one element of each point."""
-        block = scratch(dtype, 1, points.lanes)
-        self.read(points, block)
-        return block[0]
+        """Return the vector of a tensor that has one element for each point."""
+        vectors = scratch(dtype, 1, points.lanes)
+        self.read(points, vectors)
+        return vectors[0]
 
     def put(self, points: Points, *elements: Value) -> None:
-        block = scratch(self.start.dtype, len(elements), points.lanes)
+        """Store these vectors as the elements of the points."""
+        vectors = scratch(self.start.dtype, len(elements), points.lanes)
         for place, element in enumerate(elements):
-            block[place] = element
-        self.write(points, block)
+            vectors[place] = element
+        self.write(points, vectors)
 
     def _tiles(self, points: Points) -> Iterator[tuple[Index, Pointer]]:
         """Yield each tile's first element and its address, if every lane has a point."""
         if points.lanes == 1:
             return
-        _, runs, width, tile, _ = self.form
+        runs, width, tile = self.form.runs, self.form.width, self.form.tile
         corner = self.corner(points)
         with when(full(points.live, I64) == points.lanes):
             for run in unrolled(runs, 1):
                 for step in unrolled(-(-width // tile), 2):
-                    column = minimum(full(step * tile, I64), width - tile)  # The last overlaps.
-                    start = corner + run * self._run
+                    # The last tile overlaps the one before it, so as to end with the run.
+                    column = minimum(full(step * tile, I64), width - tile)
+                    start = corner + run * self._run_stride
                     yield run * width + column, start + column * self.element_stride
                     self._prefetch(start, step, points.lanes)
 
@@ -114,16 +135,18 @@ class View:
             (ahead + line).prefetch()
 
     def _leftovers(self, points: Points) -> Iterator[tuple[Value, Pointer]]:
-        """Yield each element's place in the block and its address, if `_tiles` yields nothing."""
-        corner, count = self.corner(points), full(points.live, I64)
+        """Yield each element's place in the vectors and its address, where `_tiles` yields none."""
+        corner = self.corner(points)
+        count = full(points.live, I64)
         for lane in loop(count if points.lanes == 1 else count % points.lanes):
             for element in loop(self.size):
                 offset = lane * self.point_stride + self.offset(element)
                 yield element * points.lanes + lane, corner + offset
 
     def _read_tile(self, source: Pointer, lanes: int) -> list[Value]:
-        dtype, _, _, tile, is_dense = self.form
-        if is_dense and tile < WIDEST_TILE:
+        """Return one vector for each element of a tile, from that tile of every point."""
+        dtype, tile = self.form.dtype, self.form.tile
+        if self.form.is_dense and tile < WIDEST_TILE:
             whole = self.load(source, tile * lanes)
         else:
             pieces = [(source + lane * self.point_stride).load(tile) for lane in range(lanes)]
@@ -133,6 +156,7 @@ class View:
         return [shuffle(range(column, tile * lanes, tile), whole) for column in range(tile)]
 
     def _write_tile(self, target: Pointer, columns: list[Value]) -> None:
+        """Undo `_read_tile`."""
         tile, lanes = len(columns), columns[0].lanes
         if tile == WIDEST_TILE:
             quads = _transposed(columns)
@@ -165,27 +189,40 @@ def _transposed(vectors: list[Value]) -> list[Value]:
 
 
 class Views:
-    """Several tensors whose addresses and strides are in a table, and whose forms may differ."""
+    """A list of tensors, such as one for each model, which a kernel can index at run time.
 
-    def __init__(self, forms: Sequence[Form], table: Block, pointers: Block) -> None:
-        self.forms, self._table, self._pointers = forms, table, pointers
+    All have `size` elements for each point, but their forms may differ.
+
+    Args:
+        forms: Each tensor's form.
+        descriptions: Each tensor's six words, as `staging` lays them out.
+        words: All words of the launch, among which the addresses are.
+    """
+
+    def __init__(self, forms: Sequence[Form], descriptions: Block, words: Block) -> None:
+        self.forms = forms
+        self._descriptions = descriptions
+        self._words = words
         self.size = forms[0].runs * forms[0].width
 
     def __len__(self) -> int:
         return len(self.forms)
 
     def each(self, number: Index) -> Iterator[View]:
-        """Yield a tensor once for each form that it may have, in a branch of its own."""
-        row = self._table.after(number * 6)
-        address, strides = self._pointers[row[0]], [row[1 + axis] for axis in range(4)]
-        for kind, form in enumerate(distinct := list(dict.fromkeys(self.forms))):
-            with when(row[5] == kind if len(distinct) > 1 else full(True, BOOL)):
+        """Yield tensor `number` once for each form that it may have. Only one branch will run."""
+        description = self._descriptions.after(number * _WORDS_PER_TENSOR)
+        address = self._words[description[0]]
+        strides = [description[1 + axis] for axis in range(4)]
+        distinct = list(dict.fromkeys(self.forms))
+        for form_number, form in enumerate(distinct):
+            with when(description[5] == form_number if len(distinct) > 1 else full(True, BOOL)):
                 yield View(form, Pointer(address, STORAGE[form.dtype]), strides)
 
-    def read(self, points: Points, block: Block) -> None:
+    def read(self, points: Points, vectors: Block) -> None:
+        """Do `View.read` for each tensor, and put their elements one after another."""
         for number in unrolled(len(self), 1):
             for view in self.each(number):
-                view.read(points, block.after(number * self.size))
+                view.read(points, vectors.after(number * self.size))
 
 
 class Planes:
@@ -196,18 +233,22 @@ class Planes:
     """
 
     def __init__(self, views: Views, dtype: Type) -> None:
-        self._views, self._size = views, len(views) * views.size
-        self._blocks = max(2, min(_MOST_BLOCKS, _MOST_STAGED // (self._size * LANES)))
+        self._views = views
+        self._size = len(views) * views.size
+        blocks_that_fit = _MOST_STAGED_ELEMENTS // (self._size * LANES)
+        self._blocks = max(2, min(_MOST_STAGED_BLOCKS, blocks_that_fit))
         self._staged = scratch(dtype, self._blocks * self._size, LANES)
+        # The example, and the range of its positions, that `_staged` holds.
         self._example, self._start, self._end = (Variable(full(-1, I64)) for _ in range(3))
 
     @staticmethod
     def suit(views: Views) -> bool:
+        """Whether these tensors lie in planes, and have enough of them for this to pay."""
         are_planes = all(form.tile == 1 and form.is_dense for form in views.forms)
         return are_planes and len(views) * views.size >= _LEAST_PLANES
 
     def read(self, points: Points) -> Block:
-        """Return the block of these points, which the caller may overwrite."""
+        """Return the vectors of these points, which the caller may overwrite."""
         with when((self._example != points.example) | (self._end <= points.position)):
             blocks = minimum(full(points.left, I64) // LANES, self._blocks)
             self._example.set(points.example)
@@ -221,6 +262,7 @@ class Planes:
         return self._staged.after((points.position - self._start) // LANES * self._size)
 
     def _stage(self, view: View, points: Points, blocks: Value, target: Block) -> None:
+        """Copy several blocks of one tensor, a plane at a time."""
         corner = view.corner(points)
         for element in loop(view.size):
             plane, later = (corner + view.offset(element + ahead) for ahead in (0, _PLANES_AHEAD))

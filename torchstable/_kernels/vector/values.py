@@ -5,14 +5,20 @@ from typing import Any
 
 from llvmlite import ir
 
-Type = Any
+Type = Any  # One of LLVM's types, such as those below.
 BOOL, I8, I16, I32, I64 = map(ir.IntType, (1, 8, 16, 32, 64))
 F16, F32, F64 = ir.HalfType(), ir.FloatType(), ir.DoubleType()
 _FLOAT_BITS = {str(F16): 16, str(F32): 32, str(F64): 64}
 
 
 class Code:
-    """The function that is being written. Numba's compiler lock guards it."""
+    """The function that is being written. Numba's compiler lock lets one thread in at a time.
+
+    Attributes:
+        builder: Appends instructions to the function.
+        features: The processor's features, as LLVM lists them.
+        allocations: The heap memory that the function must free before it returns.
+    """
 
     builder: Any
     features: str
@@ -28,12 +34,15 @@ def is_float(dtype: Type) -> bool:
 
 
 def shaped(dtype: Type, lanes: int) -> Type:
+    """Return the type of a vector with this many lanes. With one lane, it is a scalar."""
     return dtype if lanes == 1 else ir.VectorType(dtype, lanes)
 
 
 def _arithmetic(
     on_floats: str, on_integers: str, is_reflected: bool = False
 ) -> Callable[..., "Value"]:
+    """Make an operator from the names of two instructions. An empty name means there is none."""
+
     def apply(self: "Value", other: "Operand") -> "Value":
         left, right = _alike(other, self) if is_reflected else _alike(self, other)
         build = getattr(Code.builder, on_floats if is_float(left.dtype) else on_integers)
@@ -43,6 +52,8 @@ def _arithmetic(
 
 
 def _comparison(symbol: str) -> Callable[..., "Value"]:
+    """Make a comparison that treats NaN as Python does: only `!=` is true of it."""
+
     def compare(self: "Value", other: "Operand") -> "Value":
         left, right = _alike(self, other)
         on_floats = "fcmp_unordered" if symbol == "!=" else "fcmp_ordered"
@@ -53,25 +64,41 @@ def _comparison(symbol: str) -> Callable[..., "Value"]:
 
 
 class Value:
-    """A scalar, or a vector of lanes. A number or a scalar takes the type of what it meets."""
+    """A scalar or a vector that is known only at run time.
+
+    Operators work lane by lane, and a comparison gives a *mask* of booleans. A Python number or a
+    scalar takes the type and the lanes of the value that it meets.
+    """
 
     def __init__(self, value: Any) -> None:
-        self._value, self.lanes = value, getattr(value.type, "count", 1)
+        self._value = value
+        self.lanes = getattr(value.type, "count", 1)
         self.dtype = getattr(value.type, "element", value.type)
 
     @property
     def ir(self) -> Any:
+        """The value as LLVM's builder knows it."""
         return self._value
 
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
-    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", True)
-    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", True)
-    __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")  # Of counts only.
-    __and__, __or__, __xor__ = (_arithmetic("", name) for name in ("and_", "or_", "xor"))
-    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "ashr")
-    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
-    __eq__, __ne__ = map(_comparison, ("==", "!="))  # type: ignore[assignment]
+    __sub__ = _arithmetic("fsub", "sub")
+    __rsub__ = _arithmetic("fsub", "sub", is_reflected=True)
+    __truediv__ = _arithmetic("fdiv", "")
+    __rtruediv__ = _arithmetic("fdiv", "", is_reflected=True)
+    __floordiv__ = _arithmetic("", "udiv")  # This and the next are wrong for negative numbers.
+    __mod__ = _arithmetic("", "urem")
+    __and__ = _arithmetic("", "and_")
+    __or__ = _arithmetic("", "or_")
+    __xor__ = _arithmetic("", "xor")
+    __lshift__ = _arithmetic("", "shl")
+    __rshift__ = _arithmetic("", "ashr")
+    __lt__ = _comparison("<")
+    __le__ = _comparison("<=")
+    __gt__ = _comparison(">")
+    __ge__ = _comparison(">=")
+    __eq__ = _comparison("==")  # type: ignore[assignment]
+    __ne__ = _comparison("!=")  # type: ignore[assignment]
 
     def __bool__(self) -> bool:
         raise TypeError("a Value is known only at run time: use `when` or `where`")
@@ -96,6 +123,7 @@ class Value:
         return Value(getattr(Code.builder, name)(self.ir, shaped(dtype, self.lanes)))
 
     def unsigned_to(self, dtype: Type) -> "Value":
+        """Widen integers, reading their bits as unsigned."""
         return Value(Code.builder.zext(self.ir, shaped(dtype, self.lanes)))
 
     def view(self, dtype: Type) -> "Value":
@@ -104,6 +132,7 @@ class Value:
         return Value(Code.builder.bitcast(self.ir, shaped(dtype, lanes)))
 
     def bits(self) -> "Value":
+        """Read the same bits as integers of the same width."""
         return self.view(ir.IntType(bit_width(self.dtype)))
 
     def isnan(self) -> "Value":
@@ -114,25 +143,30 @@ class Value:
         return call("ctpop", self.view(ir.IntType(self.lanes)).unsigned_to(I32))
 
     def any(self) -> "Value":
+        """Return whether any lane of a mask is set."""
         return self.view(ir.IntType(self.lanes)) != 0
 
 
 class Variable(Value):
-    """A value that may change inside a `loop` or a `when`, by `set`, `+=` or `-=`."""
+    """A value that may change inside a `loop` or a `when`, by `set`, `+=` or `-=`.
+
+    Each use reads its present content. `Value(variable.ir)` takes a copy that no longer changes.
+    """
 
     def __init__(self, start: Value) -> None:
         super().__init__(start.ir)
         with Code.builder.goto_entry_block():
-            self._slot = Code.builder.alloca(self._value.type)
+            self._address = Code.builder.alloca(self._value.type)
         self.set(start)
 
     @property
     def ir(self) -> Any:
-        return Code.builder.load(self._slot)
+        return Code.builder.load(self._address)
 
     def set(self, value: "Operand", only: Value | None = None) -> "Variable":
+        """Assign a value, in all lanes or `only` in those of a mask."""
         value = full(value, self.dtype, self.lanes)
-        Code.builder.store((value if only is None else where(only, value, self)).ir, self._slot)
+        Code.builder.store((value if only is None else where(only, value, self)).ir, self._address)
         return self
 
     def __iadd__(self, other: "Operand") -> "Variable":  # type: ignore[misc]
@@ -142,6 +176,7 @@ class Variable(Value):
         return self.set(self - other)
 
 
+# These may be known when the code is written, or only when it runs.
 Operand = Value | float
 Index = Value | int
 
@@ -156,10 +191,12 @@ def full(value: Operand, dtype: Type, lanes: int = 1) -> Value:
 
 
 def lane_numbers(lanes: int) -> Value:
+    """Return the vector 0, 1, 2 and so on."""
     return Value(shaped(I32, lanes)(list(range(lanes))))
 
 
 def _alike(*operands: Operand, lanes: int = 1) -> list[Value]:
+    """Bring operands to one type and length. Floats win over integers, and those over masks."""
     values = [each for each in operands if isinstance(each, Value)]
     main = max(values, key=lambda each: (is_float(each.dtype), each.dtype != BOOL, each.lanes))
     lanes = max(lanes, *(each.lanes for each in values))
@@ -167,28 +204,33 @@ def _alike(*operands: Operand, lanes: int = 1) -> list[Value]:
 
 
 def where(mask: Value, yes: Operand, no: Operand) -> Value:
+    """Return `yes` in the lanes where the mask is set, and `no` in the others."""
     left, right = _alike(yes, no, lanes=mask.lanes)
     return Value(Code.builder.select(mask.ir, left.ir, right.ir))
 
 
 def minimum(left: Operand, right: Operand) -> Value:
-    """With a NaN on either side, this returns `right`. So does `maximum`."""
+    """Return the lesser in each lane, or `right` where either is NaN."""
     left, right = _alike(left, right)
     return where(left < right, left, right)
 
 
 def maximum(left: Operand, right: Operand) -> Value:
+    """Return the greater in each lane, or `right` where either is NaN."""
     left, right = _alike(left, right)
     return where(left > right, left, right)
 
 
 def clamp(value: Value, low: Operand, high: Operand) -> Value:
-    """NaN stays NaN."""
+    """Limit each lane to a range. NaN stays NaN."""
     return minimum(high, maximum(low, value))
 
 
 def multiply_add(left: Operand, right: Operand, term: Operand) -> Value:
-    """Round once where the processor can. A plain product and sum are never fused."""
+    """Return left * right + term, rounded only once where the processor can.
+
+    A plain product and sum are never fused in this way.
+    """
     return call("fmuladd", left, right, term)
 
 
@@ -196,25 +238,22 @@ def call(name: str, *operands: Operand) -> Value:
     """Call an LLVM intrinsic whose arguments and result have one type."""
     values = _alike(*operands)
     dtype, lanes = values[0].dtype, values[0].lanes
-    suffix = (
-        f"{f'v{lanes}' if lanes > 1 else ''}{'f' if is_float(dtype) else 'i'}{bit_width(dtype)}"
-    )
-    return Value(
-        call_symbol(f"llvm.{name}.{suffix}", shaped(dtype, lanes), *(each.ir for each in values))
-    )
+    vector = f"v{lanes}" if lanes > 1 else ""
+    kind = "f" if is_float(dtype) else "i"
+    symbol = f"llvm.{name}.{vector}{kind}{bit_width(dtype)}"  # Such as llvm.sqrt.v16f32.
+    return Value(call_symbol(symbol, shaped(dtype, lanes), *(each.ir for each in values)))
 
 
 def call_symbol(name: str, result: Type, *arguments: Any) -> Any:
-    module, signature = (
-        Code.builder.module,
-        ir.FunctionType(result, [each.type for each in arguments]),
-    )
+    """Call a C function or an intrinsic by its full name, on LLVM's own values."""
+    module = Code.builder.module
+    signature = ir.FunctionType(result, [each.type for each in arguments])
     function = module.globals.get(name) or ir.Function(module, signature, name)
     return Code.builder.call(function, arguments)
 
 
 def shuffle(lanes: Sequence[int], left: Value, right: Value | None = None) -> Value:
-    """Pick lanes of `left`, whose numbers go on into `right`."""
+    """Return a vector of the listed lanes. Those of `right` are numbered after those of `left`."""
     sources = [
         Code.builder.bitcast(each.ir, ir.VectorType(each.dtype, each.lanes))
         for each in (left, left if right is None else right)
@@ -224,15 +263,20 @@ def shuffle(lanes: Sequence[int], left: Value, right: Value | None = None) -> Va
 
 
 def joined(parts: Sequence[Value]) -> Value:
-    """Join a power of two of like values, end to end."""
+    """Join values of one type end to end. Their number must be a power of two."""
     if len(parts) == 1:
         return parts[0]
-    left, right = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+    half = len(parts) // 2
+    left = joined(parts[:half])
+    right = joined(parts[half:])
     return shuffle(range(2 * left.lanes), left, right)
 
 
 def reduce(combine: Callable[[Value, Value], Value], value: Value) -> Value:
-    """Combine a power of two of lanes, in the same order on every processor."""
+    """Combine the lanes into a scalar, in the same order on every processor.
+
+    The number of lanes must be a power of two.
+    """
     while half := value.lanes // 2:
         value = combine(shuffle(range(half), value), shuffle(range(half, 2 * half), value))
     return value
