@@ -1,4 +1,7 @@
-"""Check the arguments of each interval operator, for every back end."""
+"""Check the arguments of each interval operator, for every back end.
+
+Each function takes the arguments of the operator of the same name, and returns them checked.
+"""
 
 from torch import Tensor
 

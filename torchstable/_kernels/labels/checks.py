@@ -1,4 +1,7 @@
-"""Check the arguments of each label-set operator, for every back end."""
+"""Check the arguments of each label-set operator, for every back end.
+
+Each function takes the arguments of the operator of the same name, and returns them checked.
+"""
 
 from torch import Tensor
 
@@ -16,7 +19,13 @@ from torchstable._kernels.rules.contract import BLEND, Method
 
 
 class LabelCall(Call):
-    """A `Call` whose candidates score C classes. With `by_class`, each has its own threshold."""
+    """A `Call` whose candidates score classes.
+
+    Attributes:
+        classes: C, the number of classes.
+        by_class: Whether each class has a threshold of its own.
+        classes_first: Whether the sets are wanted as [B, C, P].
+    """
 
     def __init__(
         self,

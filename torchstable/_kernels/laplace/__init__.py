@@ -10,6 +10,7 @@ from torchstable._kernels.laplace.reference import laplace_backward
 
 @RowOperator
 def laplace(handicaps: Tensor) -> Tensor:
+    """Return the chance [N, K] that each entry is the least, once Laplace noise is added."""
     return handicaps.new_empty(handicaps.shape)
 
 

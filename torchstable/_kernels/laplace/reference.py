@@ -1,4 +1,8 @@
-"""The chance that each candidate is the least, once Laplace noise is added."""
+"""The chance that each candidate is the least, once Laplace noise is added.
+
+It is an integral over the least noisy size, t. Gauss-Legendre quadrature takes it in *panels*,
+which end wherever the integrand has a kink.
+"""
 
 import math
 
@@ -9,23 +13,30 @@ from torch import Tensor
 from torchstable._core.chunks import in_chunks
 
 _NODES, _WEIGHTS = (tuple(part.tolist()) for part in np.polynomial.legendre.leggauss(8))
-_TAIL_EDGES = (2.0, 4.0, 8.0, 14.0, 24.0)
+_TAIL_EDGES = (2.0, 4.0, 8.0, 14.0, 24.0)  # Panels grow wider as the density falls.
 _MAX_KINKS = 32  # Past the j-th smallest size lies at most 2^-j of the probability.
 
 
 def laplace(handicaps: Tensor) -> Tensor:
-    """Take rows [N, K] in units of the noise's scale, each with a least entry of 0."""
+    """Return the chances [N, K].
+
+    A *handicap* is a size less the least of its row, in units of the noise's scale.
+    """
     return in_chunks(_chances_of_least, handicaps, row_cost=_row_cost(handicaps.shape[-1]))
 
 
 def laplace_backward(handicaps: Tensor, grad: Tensor) -> Tensor:
+    """Return the gradient in the handicaps. It recomputes each chunk, to bound the memory."""
+
     def pull_back(rows: Tensor, grad: Tensor) -> Tensor:
-        return torch.func.vjp(_chances_of_least, rows)[1](grad)[0]
+        backward = torch.func.vjp(_chances_of_least, rows)[1]
+        return backward(grad)[0]
 
     return in_chunks(pull_back, handicaps, grad, row_cost=_row_cost(handicaps.shape[-1]))
 
 
 def _row_cost(count: int) -> int:
+    """Return the number of elements in the largest temporary of one row."""
     return count * (len(_fixed_edges(count)) + min(count, _MAX_KINKS)) * len(_NODES)
 
 

@@ -54,6 +54,7 @@ class Inputs(NamedTuple):
         return self[1:]
 
     def map(self, function: Callable[[Any], Any]) -> "Inputs":
+        """Apply a function to each tensor that is present."""
         others = (None if each is None else function(each) for each in self.besides_outputs())
         return Inputs(tuple(map(function, self.outputs)), *others)
 
@@ -112,6 +113,7 @@ class Call:
         self._check_devices()
 
     def _check_method(self, count_parameters: Callable[[int], int] | None) -> None:
+        """Check that the method has the draws and the parameters that it needs."""
         name, inputs = self.method.method, self.inputs
         needs_draws = name in (GIVEN, MINSE, ADAMINSE)
         if needs_draws != (inputs.draws is not None):
@@ -126,7 +128,8 @@ class Call:
             _check_shape("parameters", inputs.parameters, (count_parameters(self.count),))
 
     def _check_thresholds(self, threshold_shape: tuple[int, ...]) -> None:
-        thresholds, in_a_group = self.inputs.thresholds, (self.left, *threshold_shape)
+        thresholds = self.inputs.thresholds
+        in_a_group = (self.left, *threshold_shape)
         if self.inputs.groups is None:
             _check_shape("thresholds", thresholds, in_a_group)
             return
@@ -146,6 +149,7 @@ class Call:
 
 
 def check_power(power: float, powers: tuple[float, ...]) -> None:
+    """Raise unless the kernels can blend with this power."""
     if power not in powers:
         raise ValueError(f"power must be one of {powers}, got {power}")
 

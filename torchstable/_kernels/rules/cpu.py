@@ -36,7 +36,14 @@ from torchstable._kernels.vector.values import (
 # A planner fills these three tuples with `Slot`s, `Whole`s and floats. In the kernel, the same
 # fields hold `View`s and `Value`s.
 class Thresholds(NamedTuple):
-    """The thresholds. With groups, also each point's group, the ids and the number of rows."""
+    """The thresholds, as a kernel's argument.
+
+    Attributes:
+        values: The thresholds, with a row for each group if there are groups.
+        groups: Each point's group.
+        ids: The groups' ids. Without them, a group is the number of its row.
+        rows: The number of rows.
+    """
 
     values: Any
     groups: Any = None
@@ -81,13 +88,12 @@ def head_slots(call: Call) -> HeadArguments:
     thresholds = Thresholds(inputs.thresholds)
     if inputs.groups is not None:
         thresholds = Thresholds(
-            inputs.thresholds.as_table(),
-            per_point(inputs.groups),
-            None if inputs.group_ids is None else inputs.group_ids.as_table(),
-            Whole(inputs.thresholds.shape[0]),
+            values=inputs.thresholds.as_table(),
+            groups=per_point(inputs.groups),
+            ids=None if inputs.group_ids is None else inputs.group_ids.as_table(),
+            rows=Whole(inputs.thresholds.shape[0]),
         )
     has_proxies = inputs.parameters is not None and not call.is_pool
-    levels = float(method.first_level), float(method.second_level)
     return HeadArguments(
         outputs=list(map(per_point, inputs.outputs)),
         thresholds=thresholds,
@@ -96,27 +102,42 @@ def head_slots(call: Call) -> HeadArguments:
         noise=per_point(inputs.noise),
         labels=per_point(inputs.labels),
         picking=Picking(
-            method.method, Whole(method.candidate), levels, inputs.prior, per_point(inputs.draws)
+            method=method.method,
+            candidate=Whole(method.candidate),
+            levels=(float(method.first_level), float(method.second_level)),
+            prior=inputs.prior,
+            draws=per_point(inputs.draws),
         ),
     )
 
 
 class Table:
-    """The M thresholds of the points at hand, each passed through `convert` in float64."""
+    """The thresholds of the block at hand, with one vector for each candidate.
+
+    Args:
+        real: The type in which to hold them.
+        lanes: The number of points in a block.
+        convert: Turns a float64 threshold into what the kernel compares with.
+        given: The kernel's argument.
+    """
 
     def __init__(
         self, real: Type, lanes: int, convert: Callable[[Value], Value], given: Thresholds
     ) -> None:
         thresholds = given.values
         self._convert = convert
-        self._thresholds, self._groups, self._ids, self._rows = given
+        self._thresholds = thresholds
+        self._groups = given.groups
+        self._ids = given.ids
+        self._rows = given.rows
         # The extra room lets a vector be read anywhere.
-        self.block = scratch(real, thresholds.size + LANES, lanes)
+        self.vectors = scratch(real, thresholds.size + LANES, lanes)
         if given.groups is None:
             for k in loop(thresholds.size):
-                self.block[k] = convert(thresholds.at(k).to(F64))
+                self.vectors[k] = convert(thresholds.at(k).to(F64))
 
     def look_up(self, points: Points) -> None:
+        """Fetch the thresholds of these points' groups. Without groups, they never change."""
         if self._groups is None:
             return
         corner = self._groups.corner(points)
@@ -124,19 +145,22 @@ class Table:
             row = self._row_of(self._groups.load(corner + lane * self._groups.point_stride).to(I64))
             for k in unrolled(self._thresholds.size):
                 threshold = self._thresholds.at(k, row).to(F64)
-                self.block.by(1)[lane + k * points.lanes] = self._convert(threshold)
+                self.vectors.by(1)[lane + k * points.lanes] = self._convert(threshold)
 
     def __getitem__(self, candidate: Index) -> Value:
-        return self.block[candidate]
+        return self.vectors[candidate]
 
     def pick(self, index: Value) -> Value:
-        return self.block.pick(index, self._thresholds.size)
+        """Return the threshold of each point's own candidate."""
+        return self.vectors.pick(index, self._thresholds.size)
 
     def _row_of(self, group: Value) -> Value:
+        """Find a group's row by bisection. The last row serves the ids that were never seen."""
         assert self._rows is not None
         if self._ids is None:
             return clamp(group, 0, self._rows - 1)
-        row, left = Variable(full(0, I64)), Variable(self._rows)
+        row = Variable(full(0, I64))
+        left = Variable(self._rows)
         for _ in while_true(functools.partial(operator.gt, left, 1)):
             middle = row + (left >> 1)
             row.set(middle, only=self._ids.at(0, middle).to(I64) <= group)
@@ -145,21 +169,27 @@ class Table:
 
 
 class Gate:
-    """A blend's weights, in proportion to exp(bias) * sureness ** sharpness."""
+    """A blend's gate inside a kernel, and the weights that it gives to the block at hand.
+
+    A model's weight is in proportion to exp(bias) * sureness ** sharpness.
+    `_rules.pools.split_gate` explains the parts.
+    """
 
     def __init__(self, gate: View, count: int, real: Type, lanes: int) -> None:
         self.count = count
         self.sharpness = gate.at(self.count).to(real)
-        self._biases, self.factors = (scratch(real, self.count, 1) for _ in range(2))
+        self._biases = scratch(real, self.count, 1)
+        self.factors = scratch(real, self.count, 1)
         self.weights = scratch(real, self.count, lanes)
         for k in loop(self.count):
             self._biases[k] = gate.at(k).to(F64) * LOG2_E
             self.factors[k] = gate.at(k + self.count + 1)
 
     def weigh(self, log2_sureness: Callable[[Index], Operand]) -> None:
-        """Set `weights`, which sum to 1."""
+        """Set `weights`, which sum to 1, from a function that gives each model's log sureness."""
         weights = self.weights
-        most, total = (Variable(full(x, weights.dtype, weights.lanes)) for x in (-math.inf, 0))
+        most = Variable(full(-math.inf, weights.dtype, weights.lanes))
+        total = Variable(full(0, weights.dtype, weights.lanes))
         for k in loop(self.count):
             weights[k] = multiply_add(self.sharpness, log2_sureness(k), self._biases[k])
             most.set(maximum(weights[k], most))
@@ -172,20 +202,31 @@ class Gate:
 
 
 class Picker:
-    """Finds the candidate that a method arrives at."""
+    """Finds the candidate that a method arrives at.
+
+    Attributes:
+        is_fixed: Whether the method is a pool or a single model, and so has one index for all.
+        is_given: Whether the caller has already chosen each point's candidate.
+    """
 
     def __init__(self, count: int, lanes: int, real: Type, picking: Picking) -> None:
-        method, self._candidate, levels, prior, self._draws = picking
+        method = picking.method
+        self._candidate = picking.candidate
+        self._draws = picking.draws
         self._count = count
         self.is_fixed = method in POOLS
         self.is_given = method == GIVEN
         if method in SELECTIONS:
-            self._selection = Pairwise(count, lanes, real, prior, method, levels)
+            self._selection = Pairwise(count, lanes, real, picking.prior, method, picking.levels)
         elif not (self.is_fixed or self.is_given):
             raise ValueError(f"the CPU kernels have no method called {method!r}")
 
     def index(self, points: Points, measure: Callable[[Block], None]) -> Value:
-        """`measure` fills a block with the candidates' sizes, which must not be NaN."""
+        """Return each point's candidate.
+
+        If the method selects, it calls `measure`, which must fill one vector for each candidate
+        with its sizes. They must not be NaN.
+        """
         if self.is_fixed:
             return full(self._candidate, I32, points.lanes)
         if self.is_given:
@@ -195,5 +236,6 @@ class Picker:
         return self._selection.draw(noise)
 
     def given(self, points: Points) -> Value:
+        """Return the caller's choices, clamped so that a bad one cannot read out of bounds."""
         assert self._draws is not None
         return clamp(self._draws.get(points, I32), 0, self._count - 1)

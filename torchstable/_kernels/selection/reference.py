@@ -1,4 +1,7 @@
-"""MinSE and AdaMinSE by sorting."""
+"""MinSE and AdaMinSE in plain torch, by sorting. `contract` states what they compute.
+
+The two differ only in their *budget*: the scale and the tau that a row may spend.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,18 +44,23 @@ def adaminse_sample(
 
 
 def fixed_budget(scale: float, tau: float) -> Budget:
+    """Return MinSE's budget, which is the same for every row."""
     return lambda _, mass: (min(scale, largest_safe(mass.dtype)), tau)
 
 
 def best_budget(alpha: float, base_alpha: float) -> Budget:
-    """Split alpha = scale * base_alpha + tau so that each row's expected size is least."""
+    """Return AdaMinSE's budget.
+
+    It splits alpha = scale * base_alpha + tau so that each row's expected size is least.
+    """
 
     def budget(keys: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         if keys.is_floating_point():
             keys = keys.clamp(-largest_safe(keys.dtype), largest_safe(keys.dtype))
         excess = mass[:, :-1] - base_alpha
         gain = (keys.diff().to(mass.dtype) * excess).cumsum(-1)
-        # The excess only grows, so the least is the first. With none, 1 clips the scale to 1.
+        # The best scale belongs to the first candidate at which the gain turns. The excess only
+        # grows, so that one has the least. If there is none, an excess of 1 gives a scale of 1.
         turning = pad(excess.where((excess > 0) & (gain >= 0), 1.0), (0, 1), value=1.0)
         least = turning.min(-1, keepdim=True).values
         scale = ((1 - alpha) / least).clamp(1.0, alpha / base_alpha)
@@ -62,12 +70,13 @@ def best_budget(alpha: float, base_alpha: float) -> Budget:
 
 
 def probabilities(budget: Budget, sizes: Tensor, prior: Tensor) -> Tensor:
-    """Solve rows [N, K]. Autograd gives the true gradient in the prior."""
+    """Return the probabilities [N, K]. Autograd gives their true gradient in the prior."""
     order, _, shares = _fill_in_order(budget, sizes, prior)
     return torch.zeros_like(shares).scatter(-1, order, shares)
 
 
 def _draw(budget: Budget, sizes: Tensor, prior: Tensor, noise: Tensor) -> Tensor:
+    """Return the candidate [N] that each row's noise picks."""
     order, starts, shares = _fill_in_order(budget, sizes, prior)
     noise = noise.to(starts.dtype).clamp(max=largest_noise(starts.dtype))
     is_reached = (shares > 0) & (starts <= noise[:, None])
@@ -87,6 +96,7 @@ def _fill_in_order(budget: Budget, sizes: Tensor, prior: Tensor) -> tuple[Tensor
 
 
 def _prior_rows(prior: Tensor | None, sizes: Tensor) -> Tensor:
+    """Return the prior of each row, [N, K]."""
     if prior is None:
         prior = sizes.new_full((), 1 / sizes.shape[-1], dtype=probability_dtype(sizes))
     return prior.expand(sizes.shape)

@@ -32,11 +32,12 @@ def smoothed_backward(
     return sizes.new_empty(sizes.shape), sizes.new_empty(sizes.shape)
 
 
-# The same with one result each, which `vmap` can batch. Saved programs call them too.
+# The next two have one result each, so that `vmap` can batch them. Saved programs call them too.
 @RowOperator
 def smoothed_solution(
     sizes: Tensor, prior: Tensor, scale: float, tau: float, price: float, smoothing: float
 ) -> Tensor:
+    """Return the solution [N, 3K + 1]."""
     return sizes.new_empty((sizes.shape[0], 3 * sizes.shape[1] + 1))
 
 
@@ -44,17 +45,22 @@ def smoothed_solution(
 def smoothed_gradients(
     sizes: Tensor, prior: Tensor, solution: Tensor, grad: Tensor, price: float, smoothing: float
 ) -> Tensor:
+    """Return the two results of `smoothed_backward`, stacked as [N, 2, K]."""
     return sizes.new_empty((sizes.shape[0], 2, sizes.shape[1]))
 
 
 class _Probabilities(torch.autograd.Function):
-    """Only the p in a solution is differentiable, so its gradient alone is ever allocated."""
+    """Solves the program, and returns p and the solution.
+
+    Only p is differentiable, so no gradient of the whole solution is ever allocated.
+    """
 
     generate_vmap_rule = True
 
     @staticmethod
     def forward(sizes: Tensor, prior: Tensor | None, program: Program) -> tuple[Tensor, Tensor]:
-        sizes, prior = sizes.detach(), None if prior is None else prior.detach()
+        sizes = sizes.detach()
+        prior = None if prior is None else prior.detach()
         if not is_transforming():
             return smoothed_forward(sizes, prior, *program)
         return with_probabilities(smoothed_solution(sizes, full_prior(prior, sizes), *program))
@@ -62,9 +68,10 @@ class _Probabilities(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
         sizes, prior, program = inputs
+        _, solution = output
         ctx.settings = program.price, program.smoothing
-        ctx.save_for_backward(sizes, prior, output[1])
-        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_backward(sizes, prior, solution)
+        ctx.mark_non_differentiable(solution)
         ctx.set_materialize_grads(False)
 
     @staticmethod
@@ -72,12 +79,17 @@ class _Probabilities(torch.autograd.Function):
         if grad is None:
             return None, None, None
         sizes, prior, solution = ctx.saved_tensors
+        price, smoothing = ctx.settings
         if torch.is_grad_enabled() or is_transforming():
-            both = _Gradients.apply(sizes, full_prior(prior, sizes), solution, grad, *ctx.settings)
+            both = _Gradients.apply(
+                sizes, full_prior(prior, sizes), solution, grad, price, smoothing
+            )
             grad_sizes, grad_prior = both.unbind(1)
         else:
-            inputs = sizes.detach(), None if prior is None else prior.detach(), solution, grad
-            grad_sizes, grad_prior = smoothed_backward(*inputs, *ctx.settings)
+            fixed_prior = None if prior is None else prior.detach()
+            grad_sizes, grad_prior = smoothed_backward(
+                sizes.detach(), fixed_prior, solution, grad, price, smoothing
+            )
         is_learned = ctx.needs_input_grad[1]
         return grad_sizes, grad_prior.sum_to_size(prior.shape) if is_learned else None, None
 

@@ -16,6 +16,8 @@ Floors further apart than `WIDEST_GAP` fill strictly in turn, so wider gaps are 
 keeps the levels small and precise however small the smoothing is. What is cut, the surplus, only
 adds a term that is piecewise linear in c to the objective.
 
+A candidate's *cap* is the height c * b of its vessel, and its *share* is its p.
+
 A solution is [N, 3K + 1]: p, each candidate's role, the multiplier of its lid, and c. The
 multipliers are 0 unless c is strictly inside its range, where it moves with the inputs.
 """
@@ -37,6 +39,8 @@ LEAST_CURVATURE = 1e-12
 
 
 class Program(NamedTuple):
+    """The constants of the program above, in the order in which the operators take them."""
+
     scale: float
     tau: float
     price: float
@@ -44,6 +48,7 @@ class Program(NamedTuple):
 
     @property
     def is_searched(self) -> bool:
+        """Whether the best c must be searched for. Otherwise it is `scale`."""
         return self.price > 0 and self.scale > 1
 
 
@@ -53,6 +58,7 @@ def arithmetic(sizes: Tensor) -> torch.dtype:
 
 
 def full_prior(prior: Tensor | None, sizes: Tensor) -> Tensor:
+    """Return the prior, with the uniform one in place of None."""
     if prior is not None:
         return prior
     count = sizes.shape[-1]
@@ -60,15 +66,22 @@ def full_prior(prior: Tensor | None, sizes: Tensor) -> Tensor:
 
 
 def with_probabilities(solution: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a copy of the p [N, K] in a solution, and the solution."""
     shares = solution[:, : solution.shape[1] // 3]
     return shares.clone(memory_format=torch.contiguous_format), solution
 
 
 def check_belonging(sizes: Tensor, solution: Tensor, grad: Tensor) -> None:
-    """Kernels check no bounds, and the operators can be called directly."""
+    """Raise unless a solution and a gradient have the shapes that these sizes need.
+
+    Kernels check no bounds, and the operators can be called directly.
+    """
     rows, count = sizes.shape
     if grad.shape != sizes.shape or solution.shape != (rows, 3 * count + 1):
-        raise ValueError(f"solution and grad must belong to sizes of shape {list(sizes.shape)}")
+        raise ValueError(
+            f"solution and grad must belong to sizes of shape {list(sizes.shape)}, got shapes "
+            f"{list(solution.shape)} and {list(grad.shape)}: pass the forward operator's solution"
+        )
 
 
 def search_rounds(scale: float, width: float, parts: int) -> int:

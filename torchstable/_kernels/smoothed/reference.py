@@ -32,11 +32,18 @@ from torchstable._kernels.smoothed.contract import (
 
 _CPU_PARTS, _ACCELERATOR_PARTS = 3, 15  # What one round of the search cuts the range of c into.
 _FLOAT32_WIDTH = 2e-5  # In float32 arithmetic, rounding hides the slope's sign any closer in.
-_CRUMB = 2.0**-21  # Less than this of missing probability is rounding.
+_ROUNDING_SHORTFALL = 2.0**-21  # Less than this of missing probability is rounding.
 
 
 class _Vessels(NamedTuple):
-    """Rows in order of size. `surplus` and `mass` belong to the K - 1 gaps."""
+    """The vessels of N rows, in order of size.
+
+    Attributes:
+        floors: Their floors [N, K], with wide gaps cut.
+        weights: The prior [N, K].
+        surplus: What was cut from each gap [N, K - 1], in the unit of the sizes.
+        mass: The prior mass before each gap [N, K - 1].
+    """
 
     floors: Tensor
     weights: Tensor
@@ -44,8 +51,10 @@ class _Vessels(NamedTuple):
     mass: Tensor
 
 
-def smoothed_solution(sizes: Tensor, prior: Tensor, *levels: float) -> Tensor:
-    program = Program(*levels)
+def smoothed_solution(
+    sizes: Tensor, prior: Tensor, scale: float, tau: float, price: float, smoothing: float
+) -> Tensor:
+    program = Program(scale, tau, price, smoothing)
     cost = 2 * sizes.shape[-1] * (_parts(sizes) + 1 if program.is_searched else 1)
     return in_chunks(partial(_solve, program), sizes, prior.expand(sizes.shape), row_cost=cost)
 
@@ -75,22 +84,28 @@ def _parts(sizes: Tensor) -> int:
 
 
 def _solve(program: Program, sizes: Tensor, prior: Tensor) -> Tensor:
-    real, bound = arithmetic(sizes), largest_safe(sizes.dtype)
+    """Return the solution [n, 3K + 1] of some rows."""
+    real = arithmetic(sizes)
+    bound = largest_safe(sizes.dtype)
     program = program._replace(smoothing=max(program.smoothing, torch.finfo(real).tiny))
     tolerance = level_tolerance(real, sizes.shape[-1])
+
+    # Set up the vessels, and find c.
     keys, order = rank_keys(sizes).clamp(-bound, bound).sort(dim=-1, stable=True)
-    gaps, weights = keys.to(real).diff(), prior.to(real).gather(-1, order)
+    gaps = keys.to(real).diff()
+    weights = prior.to(real).gather(-1, order)
     vessels = _Vessels(
-        pad((gaps / program.smoothing).clamp(max=WIDEST_GAP).cumsum(-1), (1, 0)),
-        weights,
-        (gaps - WIDEST_GAP * program.smoothing).clamp(min=0),
-        weights[:, :-1].cumsum(-1),
+        floors=pad((gaps / program.smoothing).clamp(max=WIDEST_GAP).cumsum(-1), (1, 0)),
+        weights=weights,
+        surplus=(gaps - WIDEST_GAP * program.smoothing).clamp(min=0),
+        mass=weights[:, :-1].cumsum(-1),
     )
     scale = torch.full_like(weights[:, :1], program.scale)
     if program.is_searched:
         width = search_width(sizes.dtype) if real == torch.float64 else _FLOAT32_WIDTH
         scale = _best_scale(program, vessels, width, _parts(sizes))
 
+    # Fill them. The constraint is slack where a single level keeps it.
     caps, lower, upper = _levels(program, vessels, scale)
     single = _open_level(vessels.floors, 1.0)
     is_slack = upper >= single - tolerance
@@ -99,12 +114,15 @@ def _solve(program: Program, sizes: Tensor, prior: Tensor) -> Tensor:
         depth = _refined(depth, caps, 1 - _tau(program, scale))
     depth = (single - vessels.floors).where(is_slack, depth)
     excess = upper - vessels.floors - caps
-    limits, caps = caps, caps.masked_fill(is_slack & (_tau(program, scale) > 0), torch.inf)
-    is_filled, is_over = depth > tolerance, (excess > tolerance) & ~is_slack
+    limits = caps
+    caps = caps.masked_fill(is_slack & (_tau(program, scale) > 0), torch.inf)
+    is_filled = depth > tolerance
+    is_over = (excess > tolerance) & ~is_slack
     shares = depth.minimum(caps).where(is_filled, 0) + excess.where(is_over, 0)
     if real == torch.float32:
         shares = _feasible(shares, limits, _tau(program, scale))
 
+    # Record what the backward pass needs.
     roles = torch.full_like(shares, FREE).masked_fill(depth >= caps - tolerance, CAPPED)
     roles = roles.masked_fill(~is_filled, ZERO).masked_fill(is_over, OVER)
     is_moving = (scale > 1) & (scale < program.scale) & ~is_slack
@@ -114,12 +132,14 @@ def _solve(program: Program, sizes: Tensor, prior: Tensor) -> Tensor:
     is_kink = ~(roles == FREE).any(-1, keepdim=True) & ~is_moving
     roles = roles.masked_fill(is_last & is_kink, FREE)
 
-    pulls = torch.zeros_like(shares)
+    multipliers = torch.zeros_like(shares)
     if program.is_searched:
         reach = pad(_open_surplus(program, vessels, scale), (0, 1)).flip(-1).cumsum(-1).flip(-1)
-        pulls = _multipliers(vessels, caps, lower, upper) + reach / program.smoothing
-        pulls = pulls.clamp(max=LARGEST_FACTOR).where(is_moving, 0)
-    parts = [torch.empty_like(part).scatter(-1, order, part) for part in (shares, roles, pulls)]
+        multipliers = _multipliers(vessels, caps, lower, upper) + reach / program.smoothing
+        multipliers = multipliers.clamp(max=LARGEST_FACTOR).where(is_moving, 0)
+    parts = [
+        torch.empty_like(part).scatter(-1, order, part) for part in (shares, roles, multipliers)
+    ]
     return torch.cat([*parts, scale], -1).to(sizes.dtype)
 
 
@@ -139,10 +159,11 @@ def _feasible(shares: Tensor, caps: Tensor, tau: Tensor) -> Tensor:
     # What is missing goes under the lids, in order of size.
     room = caps - under
     wanted = 1 - total - pad(room[:, :-1].cumsum(-1), (1, 0))
-    return shares / total.clamp(min=1) + wanted.where(wanted > _CRUMB, 0).minimum(room)
+    return shares / total.clamp(min=1) + wanted.where(wanted > _ROUNDING_SHORTFALL, 0).minimum(room)
 
 
 def _tau(program: Program, scale: Tensor) -> Tensor:
+    """Return how much probability may lie above the lids, at this c."""
     return program.tau + program.price * (program.scale - scale)
 
 
@@ -166,6 +187,7 @@ def _open_level(floors: Tensor, volume: Tensor | float) -> Tensor:
 
 
 def _multipliers(vessels: _Vessels, caps: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Return the multiplier of each lid: how far the lower level would rise past it."""
     return (lower - (vessels.floors + caps).maximum(upper)).clamp(min=0)
 
 
@@ -185,19 +207,21 @@ def _slope(program: Program, vessels: _Vessels, scale: Tensor) -> Tensor:
 
 def _best_scale(program: Program, vessels: _Vessels, width: float, parts: int) -> Tensor:
     """Find where the slope changes sign. The number of rounds is fixed, so nothing syncs."""
-    spread = _Vessels(*(each[:, None] for each in vessels))
-    marks = torch.arange(parts + 1, dtype=vessels.floors.dtype, device=vessels.floors.device)
-    marks, pair = marks[:, None] / parts, torch.arange(2, device=marks.device)[:, None]
-    low = torch.ones_like(spread.floors[..., :1])
+    broadcast = _Vessels(*(each[:, None] for each in vessels))
+    fractions = torch.arange(parts + 1, dtype=vessels.floors.dtype, device=vessels.floors.device)
+    fractions = fractions[:, None] / parts
+    pair = torch.arange(2, device=fractions.device)[:, None]
+    low = torch.ones_like(broadcast.floors[..., :1])
     high = low * program.scale
-    for turn in range(search_rounds(program.scale, width, parts)):
-        scales = (low * (high / low) ** marks).where(marks < 1, high)
-        slopes = _slope(program, spread, scales)
-        if turn == 0:
+    for round_number in range(search_rounds(program.scale, width, parts)):
+        scales = (low * (high / low) ** fractions).where(fractions < 1, high)
+        slopes = _slope(program, broadcast, scales)
+        if round_number == 0:
             is_lowest, is_highest = slopes[:, 0] >= 0, slopes[:, -1] <= 0
         ends = (slopes[:, 1:-1] <= 0).sum(1, keepdim=True) + pair
         low, high = scales.gather(1, ends).split(1, 1)
-    low, high, (low_slope, high_slope) = low[:, 0], high[:, 0], slopes.gather(1, ends).unbind(1)
+    low, high = low[:, 0], high[:, 0]
+    low_slope, high_slope = slopes.gather(1, ends).unbind(1)
 
     # The slope is piecewise linear, and can jump only where the first few vessels are just full.
     root = low.lerp(high, (low_slope / (low_slope - high_slope)).nan_to_num(0.0).clamp(0, 1))
@@ -214,26 +238,29 @@ def _pull_back(
 ) -> tuple[Tensor, Tensor]:
     """Differentiate the optimality conditions at fixed roles, in the sizes and in the prior."""
     real = arithmetic(sizes)
-    _, roles, pulls, scale = solution.to(real).split(sizes.shape[-1], -1)
+    _, roles, multipliers, scale = solution.to(real).split(sizes.shape[-1], -1)
     weights, grad = prior.to(real), grad.to(real)
     is_free, is_capped, is_over = roles == FREE, roles == CAPPED, roles == OVER
     is_full = is_capped | is_over
-    free_count, over_count = is_free.sum(-1, keepdim=True), is_over.sum(-1, keepdim=True)
+    free_count = is_free.sum(-1, keepdim=True)
+    over_count = is_over.sum(-1, keepdim=True)
 
-    # How p moves with c.
-    full_mass, over_mass = _total(weights, is_full) - price, _total(weights, is_over) - price
-    drift = (-full_mass / free_count).where(is_free, weights.where(is_capped, 0))
-    drift = (over_mass / over_count).where(is_over, drift)
-    curvature, along = _total(drift.square(), roles != ZERO), _total(drift * grad, roles != ZERO)
+    # The velocity is the derivative of p in c.
+    full_mass = _total(weights, is_full) - price
+    over_mass = _total(weights, is_over) - price
+    velocity = (-full_mass / free_count).where(is_free, weights.where(is_capped, 0))
+    velocity = (over_mass / over_count).where(is_over, velocity)
+    curvature = _total(velocity.square(), roles != ZERO)
+    along = _total(velocity * grad, roles != ZERO)
     # With no free candidate, c sits on a jump and depends on the prior alone.
-    is_sliding = (pulls > 0).any(-1, keepdim=True) & (free_count > 0)
+    is_sliding = (multipliers > 0).any(-1, keepdim=True) & (free_count > 0)
     step = (along / curvature).where(is_sliding & (curvature > LEAST_CURVATURE), 0)
 
-    rest = grad - step * drift
+    rest = grad - step * velocity
     free_mean = (_total(rest, is_free) / free_count).where(free_count > 0, along / full_mass)
     means = (_total(rest, is_over) / over_count).where(is_over, rest.where(is_capped, free_mean))
     grad_sizes = (means - grad).where((roles != ZERO) & sizes.isfinite(), 0)
-    grad_prior = (scale * (means - free_mean) + step * pulls).where(is_full, 0)
+    grad_prior = (scale * (means - free_mean) + step * multipliers).where(is_full, 0)
     grad_sizes = grad_sizes / max(smoothing, torch.finfo(real).tiny)
     return grad_sizes.to(sizes.dtype), grad_prior.to(sizes.dtype)
 

@@ -1,4 +1,8 @@
-"""Describe the job of each label-set kernel."""
+"""The label-set operators on the CPU. Each function checks its arguments and describes a job.
+
+`kernels` and `masks` hold the kernels. `softmax` turns outputs into class weights for them, and
+`scores` turns those into sets.
+"""
 
 from typing import Any
 
@@ -80,7 +84,7 @@ def choose_set(*arguments: Any) -> Job | None:
 
 
 def _lanes(call: LabelCall, outputs: list[Slot]) -> int:
-    """Return how many points to take at a time."""
+    """Return how many points to take at a time: a whole vector of short rows, or one long row."""
     are_planes = all(describe(part)[0].tile == 1 for part in outputs)
     is_short = call.classes <= _MOST_CLASSES_IN_TILES or are_planes
     fits_the_cache = call.count * call.classes <= _MOST_IN_A_BLOCK

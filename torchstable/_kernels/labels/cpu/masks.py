@@ -10,12 +10,13 @@ from torchstable._kernels.vector.staging import Grid
 from torchstable._kernels.vector.tiles import LANES, Points, View
 from torchstable._kernels.vector.values import F32, I32, I64, Index, Value, Variable, full, where
 
-_BYTES = 32
+_WIDEST_PIECE = 32  # In classes, which take a byte each.
 
 
 def choose_mask(
     grid: Grid, masks: View, picking: Picking, allow_empty: bool, sets: View, indices: View
 ) -> None:
+    """Count each candidate's classes, pick a candidate, and copy its set."""
     classes = sets.size
     count = masks.size // classes
     picker = Picker(count, LANES, F32, picking)
@@ -27,7 +28,7 @@ def choose_mask(
         """Yield the first class and the bytes of each piece of a set."""
         start = masks.corner(points) + (lane * masks.point_stride + masks.offset(k * classes))
         done = 0
-        for width in (_BYTES, 16, 8, 4, 2, 1) if is_contiguous else (1,):
+        for width in (_WIDEST_PIECE, 16, 8, 4, 2, 1) if is_contiguous else (1,):
             steps = (classes - done) // width
             for step in unrolled(steps, 1):
                 first = done + step * width

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchstable._kernels.labels.contract import APS, LAC, SAPS
-from torchstable._kernels.labels.cpu.softmax import Row
+from torchstable._kernels.labels.cpu.softmax import ClassWeights
 from torchstable._kernels.vector.control import loop, when, while_true
 from torchstable._kernels.vector.memory import Block
 from torchstable._kernels.vector.sweeps import Search, Sum, Sweep
@@ -26,17 +26,25 @@ from torchstable._kernels.vector.values import (
     where,
 )
 
-Members = Callable[[Index], Value]  # Which classes of a step are in the set.
+ClassMask = Callable[[Index], Value]  # Marks some of the classes in each step of a sweep.
 
 
-class Scores:
-    """The classes of one row. A cut is the least conformity that a set keeps."""
+class RowScorer:
+    """Scores the classes of one candidate, and finds its set.
 
-    def __init__(self, sweep: Sweep, scoring: Any, row: Row, noise: Value | None) -> None:
-        self._sweep, self._scoring, self._row = sweep, scoring, row
-        self._real, self._unit = row.weights.dtype, 1 / row.total
+    A *cut* is the least conformity that a set keeps. It is one value for each point, or a whole row
+    if each class has a threshold of its own. Where a method takes `spare`, that is a row which it
+    may overwrite.
+    """
+
+    def __init__(self, sweep: Sweep, scoring: Any, row: ClassWeights, noise: Value | None) -> None:
+        self._sweep = sweep
+        self._scoring = scoring
+        self._row = row
+        self._real = row.weights.dtype
+        self._unit = 1 / row.total  # The probability that a weight of 1 stands for.
         self._noise = full(1, self._real) if noise is None else noise
-        self._missing: Operand = 0
+        self._missing: Operand = 0  # By how much given probabilities fall short of summing to 1.
         if scoring.kind == APS and not scoring.from_logits:
             mass = Sum(sweep, self._real)
             for step in sweep(mass):
@@ -44,7 +52,7 @@ class Scores:
             self._missing = 1 - mass.total() * self._unit
 
     def conformity(self, rank: Operand, weight: Operand, after: Value) -> Value:
-        """Take a class of this rank and weight, with `after` of weight ranked after it."""
+        """Return the conformity of a class, given the weight of all classes ranked `after` it."""
         scoring, noise, unit = self._scoring, self._noise, self._unit
         rank = full(rank, self._real, self._sweep.points)
         if scoring.kind == LAC:
@@ -59,9 +67,11 @@ class Scores:
             raise ValueError(f"the CPU kernels have no score of kind {scoring.kind}")
         return found if scoring.allow_empty else where(rank == 0, math.inf, found)
 
-    def of_class(self, number: Value, weight: Value, is_before: Members) -> Value:
+    def of_class(self, number: Value, weight: Value, is_before: ClassMask) -> Value:
+        """Return the conformity of class `number`. `is_before` marks those that outrank it."""
         sweep = self._sweep
-        ranks, after = Variable(full(0, I32, LANES)), Sum(sweep, self._real)
+        ranks = Variable(full(0, I32, LANES))
+        after = Sum(sweep, self._real)
         for step in sweep(after):
             numbers = sweep.numbers(step)
             before = is_before(step) & (numbers < sweep.length)
@@ -71,6 +81,7 @@ class Scores:
         return where(self._row.total.isnan(), math.inf, found)
 
     def size(self, cut: Value | Block, spare: Block) -> Value:
+        """Return the number of classes in each point's set."""
         sweep, row = self._sweep, self._row
         if isinstance(cut, Block):
             members = self.members(cut, spare)
@@ -85,8 +96,8 @@ class Scores:
         # Padding ranks last, so it counts only if every class does.
         return where(row.total.isnan(), sweep.length, minimum(size, sweep.length))
 
-    def members(self, cut: Value | Block, spare: Block) -> Members:
-        """This may change the row. A row of cuts gives each class its own."""
+    def members(self, cut: Value | Block, spare: Block) -> ClassMask:
+        """Return a function that marks the classes in the set. This may change the weights."""
         if isinstance(cut, Block):
             return self._members_by_class(cut, spare)
         row = self._row
@@ -98,31 +109,38 @@ class Scores:
         else:
             key, _, ties = self._search(cut)
             self._keep_first(key.view(self._real), ties)
+            # key + 1 is the next float up. The product with 0 passes on a NaN.
             least = where(ties > 0, key, key + 1).view(self._real) + row.total * 0
         return lambda step: ~(row.weights[step] < least)  # So a NaN keeps every class.
 
     def _search(self, cut: Value) -> tuple[Value, Value, Value]:
-        """Find the greatest weight that some class outside the set has, or -1, as bits.
+        """Find where the set ends, by bisection on the bits of the weights.
 
-        Also return how many classes are heavier, and how many of that weight are in the set.
+        Returns:
+            The bits of the greatest weight that a class outside the set has, or -1 if there is
+            none. Then how many classes are heavier, and how many of that weight are in the set.
         """
         sweep, row, real = self._sweep, self._row, self._real
         top = row.top.bits()
         search = Search(sweep, full(-1, top.dtype, sweep.points), where(row.total.isnan(), -1, top))
-        above, reach = (Variable(full(0, I32, sweep.points)) for _ in range(2))
+        # How many classes are heavier than the key, how many are at least as heavy, and what the
+        # lighter ones weigh together.
+        above = Variable(full(0, I32, sweep.points))
+        reach = Variable(full(0, I32, sweep.points))
         lighter = Variable(full(0, real, sweep.points))
         # In an APS set, no class is much lighter than this.
-        for _ in search.rounds((clamp(abs(cut), 1e-4, 1) * row.total * (1 / sweep.length)).bits()):
-            counts, masses = Variable(full(0, I32, LANES)), Sum(sweep, real)
+        likely_lightest = clamp(abs(cut), 1e-4, 1) * row.total * (1 / sweep.length)
+        for _ in search.rounds(likely_lightest.bits()):
+            counts = Variable(full(0, I32, LANES))
+            masses = Sum(sweep, real)
             for step in sweep(masses):
                 is_below = search.is_below(row.weights[step].bits())
                 counts += is_below
                 masses.add(where(is_below, row.weights[step], 0))
             count = sweep.entries - sweep.across(operator.add, counts)
             after = masses.total()
-            rises, falls = search.narrow(
-                ~(self.conformity(count - 1, search.tested().view(real), after) >= cut)
-            )
+            is_in_set = self.conformity(count - 1, search.tested().view(real), after) >= cut
+            rises, falls = search.narrow(~is_in_set)
             # No later class conforms more than a weightless one would, if it came next.
             is_done = falls & (self.conformity(count, 0, after) < cut)
             search.stop(only=is_done)
@@ -130,7 +148,9 @@ class Scores:
             reach.set(count, only=rises | is_done)
             lighter.set(after, only=rises)
 
-        weight, ties = search.low.view(real), Variable(full(0, I32, sweep.points))
+        # Classes of exactly that weight join the set one by one, while they conform enough.
+        weight = search.low.view(real)
+        ties = Variable(full(0, I32, sweep.points))
 
         def has_room() -> Value:
             later = reach - above - ties - 1
@@ -142,35 +162,45 @@ class Scores:
         return Value(search.low.ir), Value(above.ir), Value(ties.ir)
 
     def _keep_first(self, weight: Value, quota: Value) -> None:
-        """Where there is a quota, take out the later classes that have this weight."""
-        weights, left = self._row.weights.by(self._sweep.points), Variable(quota)
+        """Keep only the first `quota` classes of this weight, by giving the others one of -1.
+
+        A quota of 0 changes nothing.
+        """
+        weights = self._row.weights.by(self._sweep.points)
+        left = Variable(quota)
         with when((quota > 0).any()):
             for number in self._sweep.holding(self._row.weights, weight):
                 is_tied = (weights[number] == weight) & (quota > 0)
                 weights[number] = where(is_tied & (left <= 0), -1, weights[number])
                 left -= is_tied
 
-    def _members_by_class(self, cuts: Block, spare: Block) -> Members:
+    def _members_by_class(self, cuts: Block, spare: Block) -> ClassMask:
         sweep, row = self._sweep, self._row
         if self._scoring.kind != LAC:
             self._rank_each_class(cuts, spare)
             return lambda step: ~(spare[step] < cuts[step])
-        sure = -1 if self._scoring.allow_empty else sweep.first(row.weights, row.top)
+        always_kept = -1 if self._scoring.allow_empty else sweep.first(row.weights, row.top)
         return lambda step: (
-            ~(row.weights[step] * self._unit < cuts[step]) | (sweep.numbers(step) == sure)
+            ~(row.weights[step] * self._unit < cuts[step]) | (sweep.numbers(step) == always_kept)
         )
 
     def _rank_each_class(self, cuts: Block, found: Block) -> None:
+        """Fill `found` with conformities that lie on the right side of each class's own cut.
+
+        A cheap upper bound settles most classes, and only the others are ranked.
+        """
         sweep, row = self._sweep, self._row
         weights, cuts, found = (each.by(sweep.points) for each in (row.weights, cuts, found))
         for entry in loop(sweep.length):
-            number, own, cut = entry.to(I32), weights[entry], cuts[entry]
+            number = entry.to(I32)
+            own = weights[entry]
+            cut = cuts[entry]
             found[entry] = best = self.conformity((own < row.top).to(I32), own, own * sweep.length)
             with when(((best >= cut) & (cut > -math.inf)).any()):
-                found[entry] = self.of_class(
-                    number, own, functools.partial(self._outranks, number, own)
-                )
+                is_before = functools.partial(self._outranks, number, own)
+                found[entry] = self.of_class(number, own, is_before)
 
     def _outranks(self, number: Value, own: Value, step: Index) -> Value:
+        """Mark the classes of a step that come before class `number`, whose weight is `own`."""
         weights = self._row.weights[step]
         return (weights > own) | ((weights == own) & (self._sweep.numbers(step) < number))

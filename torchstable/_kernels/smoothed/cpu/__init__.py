@@ -20,7 +20,7 @@ from torchstable._kernels.smoothed.contract import (
     level_tolerance,
     with_probabilities,
 )
-from torchstable._kernels.smoothed.cpu.solve import scratch, solve
+from torchstable._kernels.smoothed.cpu.solve import solve, working_arrays
 from torchstable._kernels.vector.arrays import Array, allocator, contiguous, view
 from torchstable._kernels.vector.jit import kernel
 from torchstable._kernels.vector.threads import for_row_ranges
@@ -37,23 +37,20 @@ def smoothed_solution(
 ) -> Tensor:
     rows, count = sizes.shape
     program = Program(scale, tau, price, max(smoothing, sys.float_info.min))
-    limits = largest_safe(sizes.dtype), level_tolerance(torch.float64, count)
+    bound = largest_safe(sizes.dtype)
+    tolerance = level_tolerance(torch.float64, count)
     solution = allocator((rows, 3 * count + 1), sizes.dtype)()
-    real, weights = _REALS[sizes.dtype], _weights(prior, sizes)
-    all_sizes, output = view(sizes), view(solution)
+    real = _REALS[sizes.dtype]
+    weights = _weights(prior, sizes)
+    all_sizes = view(sizes)
+    output = view(solution)
 
     def work(part: slice) -> None:
         keys = contiguous(all_sizes[part], real)
         orders = np.argsort(keys) if count > _MOST_PAIRWISE else _NO_ORDERS
-        solve(
-            keys,
-            _prior_part(weights, part),
-            orders,
-            program,
-            *limits,
-            *scratch(count),
-            output[part],
-        )
+        own_prior = _prior_part(weights, part)
+        table, order = working_arrays(count)
+        solve(keys, own_prior, orders, program, bound, tolerance, table, order, output[part])
 
     for_row_ranges(work, rows, _SOLVE_COST * count)
     return solution
@@ -78,16 +75,24 @@ def smoothed_backward(
     check_belonging(sizes, solution, grad)
     rows, count = sizes.shape
     allocate = allocator((rows, count), sizes.dtype)
-    results, prior = (allocate(), allocate()), full_prior(prior, sizes)
-    real, weights = _REALS[sizes.dtype], _weights(prior, sizes)
-    arrays = [view(tensor) for tensor in (sizes, solution, grad)]
+    results = allocate(), allocate()
+    prior = full_prior(prior, sizes)
+    real = _REALS[sizes.dtype]
+    weights = _weights(prior, sizes)
+    all_sizes, all_solutions, all_grads = map(view, (sizes, solution, grad))
     grad_sizes, grad_prior = map(view, results)
     inverse = 1 / max(smoothing, sys.float_info.min)
 
     def work(part: slice) -> None:
-        inputs = [contiguous(array[part], real) for array in arrays]
         _pull_back(
-            *inputs, _prior_part(weights, part), price, inverse, grad_sizes[part], grad_prior[part]
+            contiguous(all_sizes[part], real),
+            contiguous(all_solutions[part], real),
+            contiguous(all_grads[part], real),
+            _prior_part(weights, part),
+            price,
+            inverse,
+            grad_sizes[part],
+            grad_prior[part],
         )
 
     for_row_ranges(work, rows, _BACKWARD_COST * count)
@@ -95,13 +100,14 @@ def smoothed_backward(
 
 
 def _weights(prior: Tensor, sizes: Tensor) -> Array:
-    """The kernels check no bounds, and the operators can be called directly."""
+    """Return the prior as an array [1, K] or [N, K], and check its shape, as no kernel does."""
     if prior.shape not in (sizes.shape[1:], sizes.shape):
         raise ValueError(f"prior must have shape [K] or [N, K], got {list(prior.shape)}")
     return view(prior).reshape(-1, sizes.shape[1])
 
 
 def _prior_part(weights: Array, part: slice) -> Array:
+    """Return the prior of some rows in float64. A prior of one row serves all."""
     return contiguous(weights[part] if len(weights) > 1 else weights, np.float64)
 
 
@@ -116,14 +122,19 @@ def _pull_back(
     grad_sizes: Array,
     grad_prior: Array,
 ) -> None:
-    """The reference's `_pull_back`, in two passes over each row."""
+    """Fill the gradients in the sizes and in the prior, in two passes over each row.
+
+    The reference's function of this name has the same formulas, in a form that is easier to read.
+    """
     rows, count = sizes.shape
     for row in range(rows):
-        prior_row, is_moving = row if len(prior) > 1 else 0, False
+        prior_row = row if len(prior) > 1 else 0
+        is_moving = False
         free_count = free_grad = over_count = over_grad = along = curvature = 0.0
         full_mass = over_mass = -price
         for i in range(count):
-            role, weight = solution[row, count + i], prior[prior_row, i]
+            role = solution[row, count + i]
+            weight = prior[prior_row, i]
             given = np.float64(grad[row, i]) if role != ZERO else 0.0
             free_count += role == FREE
             over_count += role == OVER
@@ -135,24 +146,29 @@ def _pull_back(
             curvature += weight * weight * (role == CAPPED)
             is_moving |= solution[row, 2 * count + i] > 0
 
-        free_mean, over_mean = free_grad / max(free_count, 1.0), over_grad / max(over_count, 1.0)
+        free_mean = free_grad / max(free_count, 1.0)
+        over_mean = over_grad / max(over_count, 1.0)
         along += over_mass * over_mean - full_mass * free_mean
         step = 0.0
         if free_count == 0:
             free_mean = along / full_mass
         elif is_moving:
-            free_drift = -full_mass / free_count
-            over_drift = over_mass / over_count if over_count else 0.0
-            curvature += over_mass * over_drift - full_mass * free_drift
+            free_velocity = -full_mass / free_count
+            over_velocity = over_mass / over_count if over_count else 0.0
+            curvature += over_mass * over_velocity - full_mass * free_velocity
             step = along / curvature if curvature > LEAST_CURVATURE else 0.0
-            free_mean, over_mean = free_mean - step * free_drift, over_mean - step * over_drift
+            free_mean -= step * free_velocity
+            over_mean -= step * over_velocity
 
         scale = solution[row, 3 * count]
         for i in range(count):
-            role, given = solution[row, count + i], np.float64(grad[row, i])
+            role = solution[row, count + i]
+            given = np.float64(grad[row, i])
             mean = given - step * prior[prior_row, i] if role == CAPPED else free_mean
             mean = over_mean if role == OVER else mean
             is_live = (role != ZERO) & (abs(sizes[row, i]) < np.inf)
             grad_sizes[row, i] = (mean - given) * inverse_smoothing if is_live else 0.0
-            pull = step * solution[row, 2 * count + i]
-            grad_prior[row, i] = scale * (mean - free_mean) + pull if role >= CAPPED else 0.0
+            through_scale = step * solution[row, 2 * count + i]
+            grad_prior[row, i] = (
+                scale * (mean - free_mean) + through_scale if role >= CAPPED else 0.0
+            )
