@@ -53,10 +53,12 @@ def loader_streams(
 
 
 def _points(loader: Any, items: _Items) -> set[Any]:
+    """Return the identities of a loader's points, or none if they cannot be known."""
     return set() if items.batches is None else set(identities(loader.dataset, items.batches))
 
 
 def _items(loader: Any) -> _Items:
+    """Open a loader, and warn if its sampler would cost coverage."""
     is_indexed = (
         isinstance(loader, DataLoader)
         and type(loader).__iter__ is DataLoader.__iter__  # A subclass may change what it yields.
@@ -69,6 +71,8 @@ def _items(loader: Any) -> _Items:
 
 
 def _stream(items: _Items, evaluate: Evaluate, progress: bool) -> Stream:
+    """Return the stream of batches that `evaluate` makes of a loader's items."""
+
     def run(item: Any, number: int) -> Batch:
         try:
             return evaluate(item)
@@ -78,9 +82,8 @@ def _stream(items: _Items, evaluate: Evaluate, progress: bool) -> Stream:
     def read(is_wanted: Tensor | None) -> Iterator[Batch]:
         from tqdm.auto import tqdm
 
-        for number, (item, count) in enumerate(
-            tqdm(items.read(is_wanted), "Calibrating", disable=not progress)
-        ):
+        with_progress = tqdm(items.read(is_wanted), "Calibrating", disable=not progress)
+        for number, (item, count) in enumerate(with_progress):
             yield run(item, number).take(slice(count))
 
     if not items.first:
@@ -93,23 +96,29 @@ def _stream(items: _Items, evaluate: Evaluate, progress: bool) -> Stream:
             "coverage can fall short: keep them together, as positions of one example"
         )
     examples = None if items.batches is None else sum(map(len, items.batches))
-    return Stream(read, examples, first.take(torch.arange(0, device="cpu")))
+    sample = first.take(torch.arange(0, device="cpu"))  # An empty copy keeps no outputs alive.
+    return Stream(read, examples, sample)
 
 
 def _indexed(loader: Any) -> _Items:
+    """Open a plain `DataLoader`, of whose data set any subset can be loaded."""
     # Drawn once, so that a shuffling loader cannot put a point in both parts.
     batches = [list(batch) for batch in loader.batch_sampler]
 
     def read(is_wanted: Tensor | None) -> Iterable[tuple[Any, int | None]]:
         marks = itertools.repeat(True) if is_wanted is None else iter(is_wanted.tolist())
-        parts = [list(itertools.compress(batch, marks)) for batch in batches]
-        # A model that ends in `squeeze()` would lose its batch axis on a single example.
-        padded = [
-            (2 * kept, 1) if len(kept) == 1 < len(batches[0]) else (kept, None)
-            for kept in parts
-            if kept
-        ]
-        return _Counted(load([indices for indices, _ in padded]), [count for _, count in padded])
+        wanted: list[list[Any]] = []
+        counts: list[int | None] = []
+        for batch in batches:
+            kept = list(itertools.compress(batch, marks))
+            if not kept:
+                continue
+            # A model that ends in `squeeze()` would lose its batch axis on a single example. So
+            # that example is loaded twice, and counts once.
+            is_doubled = len(kept) == 1 and len(batches[0]) > 1
+            wanted.append(2 * kept if is_doubled else kept)
+            counts.append(1 if is_doubled else None)
+        return _Counted(load(wanted), counts)
 
     def load(batches: list[list[Any]]) -> Iterable[Any]:
         return DataLoader(
@@ -142,6 +151,7 @@ class _Counted:
 
 
 def _streamed(loader: Iterable[Any]) -> _Items:
+    """Open any other iterable, which can be read only once and only whole."""
     rest = iter(loader)
     ahead = list(itertools.islice(rest, 1))
     return _Items(None, ahead, lambda _: ((item, None) for item in itertools.chain(ahead, rest)))

@@ -28,14 +28,15 @@ def read_array(name: str, value: Any) -> tuple[Tensor, Tensor | None]:
     is_shareable = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
     if dtype != array.dtype or not (is_shareable and array.flags.writeable):
         array = array.astype(dtype, order="C")
-    is_whole = missing is None or not missing.any()
-    return torch.from_numpy(array), None if is_whole else torch.from_numpy(np.array(missing))
+    if missing is None or not missing.any():
+        return torch.from_numpy(array), None
+    return torch.from_numpy(array), torch.from_numpy(np.array(missing))
 
 
 def _numbers_and_mask(value: Any) -> tuple[Array, Array | None]:
-    if isinstance(value, (list, tuple)) and any(
-        isinstance(each, np.ma.MaskedArray) for each in value
-    ):
+    """Return the values as a NumPy array, and which are missing if any can be."""
+    is_list = isinstance(value, (list, tuple))
+    if is_list and any(isinstance(each, np.ma.MaskedArray) for each in value):
         value = np.ma.stack(
             [each if each is not np.ma.masked else np.ma.array(0, mask=True) for each in value]
         )
@@ -44,8 +45,14 @@ def _numbers_and_mask(value: Any) -> tuple[Array, Array | None]:
     if type(value).__module__.startswith("pandas") and (found := _from_nullable(value)):
         return found
     array = np.asarray(value)
-    if array.dtype != object:
-        return array, None
+    return _from_objects(array) if array.dtype == object else (array, None)
+
+
+def _from_objects(array: Array) -> tuple[Array, Array | None]:
+    """Read Python numbers, where None or pandas' NA marks a missing one.
+
+    An array that holds anything else comes back as it is, for the caller to refuse.
+    """
     entries = array.ravel().tolist()
     missing = [each is None or type(each).__name__ == "NAType" for each in entries]
     entries = [
@@ -54,9 +61,9 @@ def _numbers_and_mask(value: Any) -> tuple[Array, Array | None]:
     if not all(isinstance(each, (numbers.Number, np.bool_)) for each in entries):
         return array, None
     plain = np.array(entries).reshape(array.shape)
-    return plain.astype(float) if plain.dtype == object else plain, np.array(missing).reshape(
-        array.shape
-    )
+    if plain.dtype == object:  # Such as decimals or fractions.
+        plain = plain.astype(float)
+    return plain, np.array(missing).reshape(array.shape)
 
 
 def _from_nullable(frame: Any) -> tuple[Array, Array] | None:

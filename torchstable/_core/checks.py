@@ -1,4 +1,7 @@
-"""Check settings: numbers, counts and choices."""
+"""Check settings: numbers, counts and choices.
+
+These checks take the argument's name, for the error, and return the value in a plain Python type.
+"""
 
 import math
 import numbers
@@ -19,6 +22,7 @@ def check_number(name: str, value: float, low: float, high: float = math.inf) ->
 
 
 def check_positive(name: str, value: float) -> float:
+    """Return a positive, finite float."""
     number = _as_float(name, value)
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}")
@@ -36,7 +40,9 @@ def check_level(name: str, value: float) -> float:
 
 
 def check_levels(alpha: float, base_alpha: float) -> tuple[float, float]:
-    alpha, base_alpha = check_level("alpha", alpha), check_level("base_alpha", base_alpha)
+    """Return the miscoverage after selection, and the candidates' own, which may not be higher."""
+    alpha = check_level("alpha", alpha)
+    base_alpha = check_level("base_alpha", base_alpha)
     if base_alpha > alpha:
         raise ValueError(
             f"base_alpha must be at most alpha ({alpha}), got {base_alpha}: "
@@ -61,6 +67,7 @@ def check_count(name: str, value: int, limit: int = MAX_CANDIDATES) -> int:
 
 
 def check_whole(name: str, value: int) -> int:
+    """Return a whole number of any sign."""
     if not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     return int(value)
@@ -73,6 +80,7 @@ def check_choice(name: str, value: str, choices: Collection[str]) -> str:
 
 
 def check_calibration_size(name: str, count: int) -> None:
+    """Raise if there are more calibration points than the library takes."""
     if count > MAX_CALIBRATION_POINTS:
         raise ValueError(
             f"{name} has {count:,} calibration points, and the limit is "

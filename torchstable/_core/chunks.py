@@ -14,10 +14,13 @@ _ACCELERATOR_ELEMENTS = 2**24
 
 
 def in_chunks(function: Callable[..., Any], *rows: Any, row_cost: int = 0) -> Any:
-    """Return `function(*rows)`, a tensor or a tuple of them.
+    """Return `function(*rows)`, computed on a bounded number of rows at a time.
 
-    Inputs after the first may be None. `row_cost` is the function's widest temporary, by default
-    the first input.
+    Args:
+        function: Treats each row on its own, and returns a tensor or a tuple of them.
+        *rows: Tensors with the same first axis. Any but the first may be None.
+        row_cost: The elements in one row of the function's largest temporary. By default it is
+            the size of a row of the first input.
     """
     first = rows[0]
     if torch.compiler.is_compiling() or isinstance(first.shape[0], torch.SymInt) or first.is_meta:

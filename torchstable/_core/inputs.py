@@ -13,7 +13,7 @@ from torchstable._core.devices import moved_to, widest_float
 from torchstable._core.modes import is_readable
 
 TensorLike = Tensor | np.ndarray[Any, Any] | list[Any] | tuple[Any, ...]
-Outputs = TensorLike  # Stacked, or a list or tuple of K.
+Outputs = TensorLike  # The K models' outputs, as one stack or as a list or tuple of K.
 
 _FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 
@@ -22,13 +22,13 @@ def with_missing(name: str, value: Any) -> tuple[Tensor, Tensor | None]:
     """Return `value` as a real tensor, and which entries a mask or an NA marks as missing."""
     missing = None
     if isinstance(value, torch.masked.MaskedTensor):
-        value, missing = value.to_tensor(0), ~value.get_mask()
+        missing = ~value.get_mask()
+        value = value.to_tensor(0)
     elif not isinstance(value, Tensor):
-        value, missing = (
-            (torch.as_tensor(value), None)
-            if torch.compiler.is_compiling()
-            else read_array(name, value)
-        )
+        if torch.compiler.is_compiling():
+            value = torch.as_tensor(value)
+        else:
+            value, missing = read_array(name, value)
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
     return value, missing
@@ -45,7 +45,8 @@ def as_tensor(name: str, value: TensorLike) -> Tensor:
 
 def one_per_point(name: str, values: TensorLike, rows: Tensor) -> Tensor:
     """Return [N] or [N, 1] values as [N], on the device of `rows` [N, ...]."""
-    values, points = as_tensor(name, values).detach(), rows.shape[0]
+    values = as_tensor(name, values).detach()
+    points = rows.shape[0]
     if values.shape not in ((points,), (points, 1)):
         raise ValueError(
             f"{name} must have shape [{points}], one per point, got {list(values.shape)}"
@@ -54,6 +55,7 @@ def one_per_point(name: str, values: TensorLike, rows: Tensor) -> Tensor:
 
 
 def check_sizes(sizes: TensorLike) -> Tensor:
+    """Return the candidates' sizes [..., K] as a tensor."""
     sizes = as_tensor("sizes", sizes)
     if sizes.ndim == 0 or not 1 <= sizes.shape[-1] <= MAX_CANDIDATES:
         raise ValueError(
@@ -79,23 +81,30 @@ def check_masks(masks: TensorLike) -> Tensor:
 
 
 def as_booleans(name: str, values: Tensor) -> Tensor:
+    """Return values as booleans. On the CPU, raise if any is neither 0 nor 1."""
     if values.dtype != torch.bool and is_readable(values) and ((values != 0) & (values != 1)).any():
         raise ValueError(f"{name} must hold booleans, or only 0 and 1: compare with a threshold")
     return values.bool()
 
 
 class Targets(NamedTuple):
-    """Targets or labels of any shape, and which are known. None means all, and the rest are 0."""
+    """Targets or labels of any shape.
+
+    Attributes:
+        values: The targets, with 0 in place of any that is missing.
+        known: Which of them are not missing, or None if all are known.
+    """
 
     values: Tensor
     known: Tensor | None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Targets":
+        """Reshape, index or move both tensors alike."""
         return Targets(function(self.values), None if self.known is None else function(self.known))
 
 
 def read_targets(targets: TensorLike) -> Targets:
-    """This reads the values, on any device. So does `read_labels`."""
+    """Return real targets, and raise on a NaN. This waits for their device."""
     values, missing = with_missing("targets", targets)
     check_no_nan(
         "targets", values, "repair or drop that row, or mark it as missing with a masked array"
@@ -106,6 +115,10 @@ def read_targets(targets: TensorLike) -> Targets:
 def read_labels(
     labels: TensorLike, ignore_index: int | None, classes: Callable[[], int | None]
 ) -> Targets:
+    """Return labels, of which any that equals `ignore_index` counts as missing.
+
+    `classes` gives the number of classes if it can, and is called only to word an error.
+    """
     try:
         values, missing = with_missing("labels", labels)
     except TypeError:
@@ -124,8 +137,9 @@ def read_labels(
 
 
 def check_classes(labels: Targets, classes: int) -> Targets:
-    """Return the labels as int64."""
-    values, whole = labels.values, labels.values.long()
+    """Return the labels as int64, and raise unless each is a class. This waits for their device."""
+    values = labels.values
+    whole = values.long()
     is_bad = (whole != values) | (whole < 0) | (whole >= classes)
     if is_bad.any():
         place = tuple(is_bad.nonzero()[0].tolist())
@@ -155,7 +169,10 @@ def check_intervals(intervals: TensorLike) -> Tensor:
 def check_no_nan(
     name: str, values: Tensor, cure: str = "repair or drop that row", known: Tensor | None = None
 ) -> None:
-    """`known` marks, along the first axes, the entries that matter."""
+    """Raise if a row has a NaN.
+
+    If `known` is given, only what it marks on the first axes counts.
+    """
     # A maximum is NaN if any entry is, and costs no mask.
     if values.ndim and values.numel() and values.is_floating_point() and values.amax().isnan():
         is_nan = values.isnan().cpu()
@@ -176,16 +193,20 @@ def is_separate(outputs: Outputs) -> bool:
     return len(given) > 0 and all(getattr(part, "ndim", 0) for part in given)
 
 
-def as_floats(values: Tensor, whole: torch.dtype) -> Tensor:
-    """Return a type that kernels read. Integers become `whole`, if the device has it."""
+def as_floats(values: Tensor, integers_as: torch.dtype) -> Tensor:
+    """Return values in a type that kernels read.
+
+    Integers get `integers_as`, if the device has it.
+    """
     if values.dtype in _FLOATS:
         return values
     if values.is_floating_point() or widest_float(values.device) == torch.float32:
         return values.float()
-    return values.to(whole)
+    return values.to(integers_as)
 
 
 def group_ids(groups: TensorLike, outputs: Tensor) -> Tensor:
+    """Return one int64 id for each example, on the device of the outputs."""
     groups = one_per_point("groups", groups, outputs)
     if groups.is_floating_point() and groups.shape[0]:
         raise ValueError(

@@ -89,7 +89,7 @@ def is_eager() -> bool:
 
 
 def is_unobserved() -> bool:
-    """Whether, besides, no profiler would miss a call that skips torch's dispatcher.
+    """Whether the code is eager and no profiler runs, so that a call may skip torch's dispatcher.
 
     Only torch's own flags can vouch for that. Every small call asks, so they are read in place.
     """
@@ -104,6 +104,7 @@ def is_unobserved() -> bool:
 
 
 def is_forward_mode() -> bool:
+    """Whether forward-mode differentiation is running."""
     level = getattr(forward_ad, "_current_level", None)
     return _unpacks_duals() if level is None else level >= 0
 
@@ -119,6 +120,7 @@ def may_be_differentiated(tensor: Tensor) -> bool:
 
 
 def may_be_fake(tensor: Tensor) -> bool:
+    """Whether the tensor may be a stand-in that has a shape but no values."""
     return not is_eager() if _is_fake is None else _is_fake(tensor)
 
 
@@ -134,6 +136,7 @@ def is_exporting_stock() -> bool:
 
 @contextlib.contextmanager
 def exporting_stock() -> Iterator[None]:
+    """Make `is_exporting_stock` true in this thread, inside a `with` block."""
     _exporting_threads.add(threading.get_ident())  # Dynamo cannot trace a `ContextVar`.
     try:
         yield

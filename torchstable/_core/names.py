@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 
 
 class Names(NamedTuple):
-    """The names of all columns, in order. A frame's are its own; a series' name may be chance."""
+    """The names of the outputs' columns.
+
+    Attributes:
+        columns: All the names, in order.
+        are_frames: Whether they come from data frames. A series may have its name by chance, so
+            such names are held against the data only if they are the same ones in another order.
+    """
 
     columns: list[str]
     are_frames: bool
@@ -26,11 +32,11 @@ def names_in(name: str, outputs: Any) -> Names | None:
 
 
 def check_names(name: str, found: Names | None, expected: Names | None) -> None:
+    """Raise if the columns are not those that earlier data had. Data with no names passes."""
     if found is None or expected is None or found.columns == expected.columns:
         return
-    if (found.are_frames and expected.are_frames) or sorted(found.columns) == sorted(
-        expected.columns
-    ):
+    is_reordered = sorted(found.columns) == sorted(expected.columns)
+    if is_reordered or (found.are_frames and expected.are_frames):
         raise ValueError(
             f"{name} has the columns {found.columns}, where earlier data had {expected.columns}: "
             "select those, in that order"
@@ -43,12 +49,13 @@ def check_aligned(name: str, outputs: Any, targets: Any) -> None:
     if parts and hasattr(parts[0], "to_numpy") and hasattr(targets, "to_numpy"):
         check_same_rows(f"{name} and targets", [parts[0], targets])
         if hasattr(targets, "columns"):
+            of_targets = Names(list(map(str, targets.columns)), are_frames=False)
             for part in parts:
-                own, theirs = names_in(name, part), Names(list(map(str, targets.columns)), False)
-                check_names(name, own, theirs)
+                check_names(name, names_in(name, part), of_targets)
 
 
 def check_same_rows(name: str, parts: Sequence[Any]) -> None:
+    """Raise if frames or series have the same named rows in different orders."""
     indices: list[Any] = [getattr(part, "index", None) for part in parts]
     first, *others = indices
     for index in others:

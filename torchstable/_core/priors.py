@@ -33,12 +33,12 @@ def check_distribution(name: str, weights: TensorLike, tolerance: float = _SUM_T
 def check_own_prior(prior: Tensor) -> Tensor:
     """Return a copy of a module's prior, checked even if that means waiting for its device."""
     prior = prior.detach()
-    return check_distribution("prior", prior if prior.is_meta else prior.cpu()).to(
-        prior.device, copy=True
-    )
+    checked = check_distribution("prior", prior if prior.is_meta else prior.cpu())
+    return checked.to(prior.device, copy=True)
 
 
 def _lowest_entry_and_worst_total(weights: Tensor) -> tuple[float, float]:
+    """Return the least entry, and the sum of the row that is furthest from 1."""
     if weights.ndim == 1:  # A list is several times faster than torch at this size.
         values = weights.tolist()
         return min(values), sum(values)
@@ -48,6 +48,7 @@ def _lowest_entry_and_worst_total(weights: Tensor) -> tuple[float, float]:
 
 
 def check_prior_shape(prior: Tensor, sizes: Tensor) -> None:
+    """Raise unless the prior has an entry for each candidate, and broadcasts to the sizes."""
     fits = prior.ndim <= sizes.ndim and prior.shape[-1] == sizes.shape[-1]
     if fits and prior.ndim > 1:
         aligned = zip(prior.shape, sizes.shape[-prior.ndim :], strict=True)

@@ -40,8 +40,12 @@ def conformal_threshold(scores: TensorLike, alpha: float) -> Tensor:
     if scores.ndim == 0:
         raise ValueError("scores must have shape [n, ...], got a scalar")
     if missing is not None:
-        columns = zip(*(each.reshape(len(scores), -1).T for each in (scores, missing)), strict=True)
-        found = [conformal_threshold(column[~is_missing], alpha) for column, is_missing in columns]
+        columns = scores.reshape(len(scores), -1).T
+        are_known = ~missing.reshape(len(scores), -1).T
+        found = [
+            conformal_threshold(column[is_known], alpha)
+            for column, is_known in zip(columns, are_known, strict=True)
+        ]
         return torch.stack(found).view(scores.shape[1:])
     check_calibration_size("scores", len(scores))
     check_no_nan("scores", scores)
@@ -75,6 +79,7 @@ def kth_smallest(scores: Tensor, rank: int) -> Tensor:
 
 
 def warn_too_few(count: int, needed: int, alpha: float, where: str = "") -> None:
+    """Warn that a threshold is infinite. `where` may name the group or class that is short."""
     warn(
         f"{count} calibration points{where} are too few for a miscoverage of {alpha:.4g}, so the "
         f"threshold is +inf and sets hold everything. At least {needed} are needed."

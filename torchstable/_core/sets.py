@@ -40,15 +40,18 @@ def take_candidate(candidates: Tensor, index: Tensor) -> Tensor:
 def rank_last(sizes: Tensor, is_last: Tensor) -> Tensor:
     """Rank the marked candidates behind all others, even those of infinite size."""
     if sizes.is_floating_point():
-        others = sizes.clamp(max=torch.finfo(sizes.dtype).max).where(
-            is_last.any(-1, keepdim=True), sizes
-        )
+        finite = sizes.clamp(max=torch.finfo(sizes.dtype).max)
+        others = finite.where(is_last.any(-1, keepdim=True), sizes)
         return others.masked_fill_(is_last, torch.inf)
     return sizes.long().masked_fill(is_last, torch.iinfo(torch.int64).max)
 
 
 def ranking_widths(intervals: Tensor, is_last: Tensor) -> Tensor:
-    """Return the widths [..., K]. In a row where none is finite, the tighter half-line is less."""
+    """Return the sizes [..., K] by which to rank intervals, which are usually their widths.
+
+    If a row has no bounded interval, apart from those that `is_last` marks, its half-lines rank by
+    their finite end, so that the tighter one comes first.
+    """
     sizes = widths(intervals)
     lower, upper = intervals.to(sizes.dtype).unbind(-1)
     has_bounded = ((sizes < torch.inf) & ~is_last).any(-1, keepdim=True)

@@ -7,7 +7,7 @@ from torchstable._core.modes import is_exporting_stock
 
 
 def stable_sort(values: Tensor, descending: bool = False) -> tuple[Tensor, Tensor]:
-    """Return the rows in order and that order, with ties to the lower index."""
+    """Sort along the last axis, with ties to the lower index. Return the values and the order."""
     if not is_exporting_stock():
         ordered, order = values.sort(dim=-1, descending=descending, stable=True)
         return ordered, order

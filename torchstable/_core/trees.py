@@ -37,6 +37,7 @@ except ImportError:
 
 
 def tree_map_only(kind: type, function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply a function to the leaves of one type, and keep the others."""
     return tree_map(lambda leaf: function(leaf) if isinstance(leaf, kind) else leaf, tree)
 
 

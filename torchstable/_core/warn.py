@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+_LIBRARIES = ("torchstable", "torch")
 _is_muted = ContextVar("torchstable_muted", default=False)
 
 
@@ -13,12 +14,11 @@ def warn(message: str) -> None:
     """Warn at the user's own line, however deep in this package or in torch the call is."""
     if _is_muted.get():
         return
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "torchstable",
-        "torch",
-    ):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from torchstable.scores import RAPS, SAPS
 
+# The modules of that release, and the names that its pickles look up in each.
 _PATHS = {
     "_heads.auto": "Contender",
     "_heads.classifier": "ConformalClassifier",
@@ -27,17 +28,21 @@ _PATHS = {
     "online._predictors": "ACI QuantileTracker",
     "online._report": "Report",
 }
-_RECIPE = (
+# The fields of the named tuple that held a head's options.
+_RECIPE_FIELDS = (
     "alpha scorer selector is_automatic recalibrate randomized conditional vote blend "
     "auxiliary_share"
 )
-_PRIVATE = (
+# These are read for the constructor's arguments, and then dropped.
+_OLD_ATTRIBUTES = (
     "_recipe _scorer _score_names _calibration _has_warned "
     "_smoothing _solver _cvxpy_options _cvxpy _floor _warned_about"
 )
 
 
 class _Recipe(tuple[Any, ...]):
+    """Stands in for a named tuple, which pickle builds from its fields one by one."""
+
     def __new__(cls, *values: Any) -> "_Recipe":
         return super().__new__(cls, values)
 
@@ -46,6 +51,7 @@ def _dropped_hook() -> None:
     """Stand for a hook that `upgraded` removes."""
 
 
+# What pickle gets for the names that no longer exist. They only have to hold the old values.
 _STAND_INS = {
     "Recipe": _Recipe,
     "IntervalScorer": SimpleNamespace,
@@ -65,16 +71,19 @@ def restore_paths(classes: dict[str, Any]) -> None:
 
 def upgraded(old: dict[str, Any], public_arguments: dict[str, Any]) -> dict[str, Any]:
     """Return what `Portable.__getstate__` gives, for a module's raw attributes."""
-    arguments, facts = public_arguments, {}
-    if "_recipe" in old:
-        arguments, facts = _head_arguments(old), {"calibration": old["_calibration"]}
-    elif "_smoothing" in old:
-        arguments, facts = arguments | _layer_arguments(old), {"smoothing": old["_smoothing"]}
+    arguments = public_arguments
+    facts = {}
+    if "_recipe" in old:  # A head.
+        arguments = _head_arguments(old)
+        facts = {"calibration": old["_calibration"]}
+    elif "_smoothing" in old:  # A layer.
+        arguments = arguments | _layer_arguments(old)
+        facts = {"smoothing": old["_smoothing"]}
         old["solver"] = old["_solver"]
-    elif "hedge" in old["_modules"]:
+    elif "hedge" in old["_modules"]:  # An online aggregator.
         arguments["rate"] = getattr(old["_modules"]["hedge"], "rate", None)
 
-    attributes = {name: value for name, value in old.items() if name not in _PRIVATE.split()}
+    attributes = {name: value for name, value in old.items() if name not in _OLD_ATTRIBUTES.split()}
     hooks = attributes["_load_state_dict_pre_hooks"]
     for key in [key for key in hooks if getattr(hooks[key], "hook", None) is _dropped_hook]:
         del hooks[key]
@@ -82,7 +91,8 @@ def upgraded(old: dict[str, Any], public_arguments: dict[str, Any]) -> dict[str,
 
 
 def _head_arguments(old: dict[str, Any]) -> dict[str, Any]:
-    arguments = dict(zip(_RECIPE.split(), old["_recipe"], strict=True))
+    """Return the constructor's arguments of an old head."""
+    arguments = dict(zip(_RECIPE_FIELDS.split(), old["_recipe"], strict=True))
     scorer = arguments.pop("scorer")
     arguments["score"] = list(map(_score, old["_score_names"], scorer.specs))
     if arguments.pop("is_automatic"):
@@ -94,6 +104,11 @@ def _head_arguments(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _score(name: str, spec: Any) -> Any:
+    """Return the `score` argument for an old score.
+
+    A built-in label score was a tuple of its kind and its settings. Any other is the argument
+    itself.
+    """
     if not isinstance(spec, tuple):
         return spec
     if name.startswith("RAPS"):
@@ -102,6 +117,7 @@ def _score(name: str, spec: Any) -> Any:
 
 
 def _layer_arguments(old: dict[str, Any]) -> dict[str, Any]:
+    """Return the constructor's arguments that an old layer kept under private names."""
     backend, solver_args = old["_cvxpy_options"]
     is_learned = old["_parameters"]["prior_logits"] is not None
     floor = {"min_prior": old["_floor"]} if is_learned and "base_alpha" in old else {}
