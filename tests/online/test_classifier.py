@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+import torchstable as ts
 from torchstable._kernels.online import reference
 from torchstable.online import OnlineClassifier
 from torchstable.scores import RAPS
@@ -70,7 +71,8 @@ def test_the_bound_holds_at_every_step_against_an_adversary_and_is_nearly_met(de
 
 def test_a_level_that_ignores_its_misses_breaks_that_bound(monkeypatch):
     monkeypatch.setattr(reference, "_next_excess", lambda excess, *_: excess)
-    assert excess_against_an_adversary(0, 80) > 51
+    with ts.use_backend("reference"):
+        assert excess_against_an_adversary(0, 80) > 51
 
 
 @pytest.mark.parametrize("score", ["lac", "aps", "raps", "saps"])

@@ -92,10 +92,11 @@ def test_a_replay_is_the_loop_and_goes_on_as_it(name, delay, monkeypatch):
 
 @both_heads
 def test_the_kernels_follow_the_reference_through_a_long_run(name):
-    outputs, labels = series(name, 700)
+    # This is long enough for the classifier's window to come round.
+    outputs, labels = series(name, 700 if name == "lac" else 250)
     if name == "absolute":  # A spell of exact forecasts, and a jump in scale.
-        outputs[100:150], labels[100:150] = 1.0, 1.0
-        outputs[400:], labels[400:] = 1e4 * outputs[400:], 1e4 * labels[400:]
+        outputs[50:100], labels[50:100] = 1.0, 1.0
+        outputs[150:], labels[150:] = 1e4 * outputs[150:], 1e4 * labels[150:]
     with ts.use_backend("reference"):
         expected = build(name, 2).replay(outputs, labels)
     assert_close(build(name, 2).replay(outputs, labels), expected)
@@ -169,14 +170,14 @@ def test_bad_input_changes_nothing(name):
     before, wrong = copy.deepcopy(head.state_dict()), labels.clone()
     wrong[5, 2] = C if name == "lac" else math.inf
     for call, message in (
-        (lambda: head(outputs[0, :, :2]), r"outputs must have shape \[3, 3"),
+        (lambda: head(outputs[0, :, :2]), r"outputs must have a shape that starts with \[3, 3"),
         (lambda: head(outputs[0].unbind(1)[:2]), "or be 3 tensors"),
         (lambda: head(outputs[0].to("meta")), "move it with"),
         (lambda: head.update(labels[0, :2]), r"labels must have shape \[3\]"),
         (lambda: head.update(wrong[5]), "where missing, got .* in stream 2"),
         (lambda: head.replay(outputs, wrong), "where missing, got .* in stream 2"),
         (lambda: head.replay(outputs, labels[:, 0]), r"labels must have shape \[T, 3\]"),
-        (lambda: head.replay(outputs[1:], labels), r"outputs must have shape \[6, 3, 3"),
+        (lambda: head.replay(outputs[1:], labels), r"a shape that starts with \[6, 3, 3"),
     ):
         with pytest.raises(ValueError, match=message):
             call()

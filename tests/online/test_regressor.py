@@ -6,7 +6,9 @@ from statistics import NormalDist
 import pytest
 import torch
 
+import torchstable as ts
 from torchstable._kernels.online import reference
+from torchstable._scores.intervals import regression_score
 from torchstable.online import OnlineRegressor
 
 STEPS, S, INF, NAN = 2000, 16, math.inf, math.nan
@@ -70,7 +72,8 @@ def test_the_bound_holds_at_every_step_against_adversaries(delay):
 
 def test_a_radius_that_ignores_its_misses_breaks_that_bound(monkeypatch):
     monkeypatch.setattr(reference, "_next_excess", lambda excess, *_: excess)
-    assert excess_against_adversaries(0, 200) > 161
+    with ts.use_backend("reference"):
+        assert excess_against_adversaries(0, 200) > 161
 
 
 @pytest.mark.parametrize("blend", [True, False])
@@ -154,6 +157,26 @@ def test_models_that_know_where_they_are_good_are_followed(score):
     )
     assert is_near_alpha((intervals[..., 0] > 0) | (intervals[..., 1] < 0))
     assert (intervals.diff()[..., 0] / scales.amin(-1))[100:].mean() < 1.15 * NORMAL_WIDTH
+
+
+@pytest.mark.parametrize("backend", ["auto", "reference"])
+def test_crossed_quantiles_have_the_spread_that_the_batch_heads_give_them(backend):
+    """The first model's quantiles are often crossed. The last claims to be certain."""
+    centres, labels = torch.randn(20, 1, 3).double(), torch.randn(20, 1)
+    reach = torch.rand(20, 1, 3).double() * torch.tensor([1, 4, 0])
+    reach[::2, :, 0] *= -1
+    quantiles = torch.stack([centres - reach, centres + reach], -1)
+    spreads = regression_score("cqr").spreads(quantiles)
+    torch.testing.assert_close(spreads[..., 0], 2 * reach[..., 0].abs())
+
+    def intervals(score, outputs):
+        with ts.use_backend(backend):
+            return OnlineRegressor(3, 0.1, score=score).replay(outputs, labels).intervals
+
+    expected = intervals("scaled", torch.stack([centres, spreads], -1))
+    torch.testing.assert_close(intervals("cqr", quantiles), expected)
+    # With a sign, a crossed pair would count as the least sure, and give other intervals.
+    assert not torch.allclose(intervals("scaled", torch.stack([centres, 2 * reach], -1)), expected)
 
 
 def test_sums_of_the_next_24_steps_with_a_delay_for_each_horizon():

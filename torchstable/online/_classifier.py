@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from types import ModuleType
-from typing import Any
+from typing import Any, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,26 +12,53 @@ from torchstable._core.checks import MAX_CLASSES, check_count
 from torchstable._core.devices import probability_dtype
 from torchstable._core.inputs import Outputs, TensorLike
 from torchstable._core.modes import is_readable
-from torchstable._kernels.online.contract import Cuts
-from torchstable._kernels.online.reference import learn_cuts, next_cuts
+from torchstable._kernels.online.contract import (
+    BASE_LOSS,
+    LABEL_LOSS_RATE,
+    LEAST_CHANCE,
+    Array,
+    CutBuffers,
+    Cuts,
+    PoolBuffers,
+)
+from torchstable._kernels.online.reference import (
+    expected_losses,
+    follow,
+    learn_cuts,
+    next_cuts,
+    weigh,
+)
 from torchstable._rules.label_blend import power_mean
 from torchstable._scores.labels import (
     LOOK_LIKE_PROBABILITIES,
     LabelScoreArgument,
+    LACScore,
     check_probabilities,
     label_score,
     look_like_probabilities,
 )
 from torchstable._sets.select import SelectedSets
 from torchstable.online._delay import Delay
-from torchstable.online._head import Issued, OnlineHead, expected_losses, layout_of, weigh
+from torchstable.online._head import (
+    Issued,
+    IssuedArrays,
+    OnlineHead,
+    as_array,
+    check_fit,
+    cpu_kernels,
+)
 from torchstable.online._streams import Labels, at_label, has_any
 
-_SPAN = 50  # With no delay, this excess of misses makes the set everything.
-_LEAST_WINDOW, _MOST_WINDOW, _TAIL = 500, 10_000, 20  # The window aims to hold _TAIL misses.
-_LEAST_CHANCE = 1e-6
-_BASE_LOSS = 0.25  # Added to each log loss, so that a run of easy points sways no weight.
-_GOLDEN, _TURN = 2654435769, 2**32  # Steps of this ratio fill the unit interval most evenly.
+# The window of scores aims to hold this many misses, within the limits on its length.
+_MISSES_IN_WINDOW = 20
+_LEAST_WINDOW = 500
+_MOST_WINDOW = 10_000
+
+# Steps of the ratio of these two numbers fill the unit interval most evenly.
+_GOLDEN_STEP = 2654435769
+_FULL_TURN = 2**32
+
+_STEPS_TO_LOOK_AT = 256  # So many steps of a replay show whether it holds logits.
 
 
 class OnlineClassifier(OnlineHead):
@@ -74,8 +101,7 @@ class OnlineClassifier(OnlineHead):
     pending_scores: Tensor
     pending_cuts: Tensor
 
-    _derived = (*OnlineHead._derived, "_score", "_has_looked", "_unseen")
-    _loss_rate = 0.015
+    _derived = (*OnlineHead._derived, "_score", "_pool_score", "_has_looked", "_unseen")
 
     def __init__(
         self,
@@ -92,17 +118,22 @@ class OnlineClassifier(OnlineHead):
     ) -> None:
         super().__init__(num_candidates, alpha, num_streams, delay, blend)
         self.num_classes = check_count("num_classes", num_classes, MAX_CLASSES)
-        self.score, self.from_logits, self.allow_empty = score, bool(from_logits), bool(allow_empty)
+        self.score = score
+        self.from_logits = bool(from_logits)
+        self.allow_empty = bool(allow_empty)
         self._score = label_score(score, from_logits=self.from_logits, allow_empty=self.allow_empty)
+        # The pool's probabilities sum to 1, as those from logits do.
+        self._pool_score = dataclasses.replace(self._score, from_logits=True)
         self._has_looked = False
         self._unseen: Tensor | None = None
-        window = math.ceil(min(max(_LEAST_WINDOW, _TAIL / self.alpha), _MOST_WINDOW))
+        window = math.ceil(min(max(_LEAST_WINDOW, _MISSES_IN_WINDOW / self.alpha), _MOST_WINDOW))
         for name in ("recent", "ordered"):
             self._add_state(name, (self.num_streams, window), math.inf)
         self._add_state("clock", (), 0)
         chances = torch.zeros(self.num_candidates, self.num_classes, dtype=torch.float32)
         number = self.excess.new_zeros(())
         self._add_queues(inputs=chances, scores=chances[0], labels=number, cuts=number)
+        self._finish_building(self.num_classes, integers_as=torch.float32)
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {
@@ -132,7 +163,7 @@ class OnlineClassifier(OnlineHead):
         super().update(labels)
 
     def replay(self, outputs: Outputs, labels: TensorLike) -> SelectedSets:
-        """Run T steps of the loop at once, which is far faster than one at a time.
+        """Run T steps of the loop at once, which is faster than one at a time.
 
         Args:
             outputs: A stack [T, S, K, C], or K tensors [T, S, C].
@@ -147,11 +178,17 @@ class OnlineClassifier(OnlineHead):
         """
         return SelectedSets(*self._replay(outputs, labels))
 
+    def _classes(self) -> int:
+        return self.num_classes
+
+    def _needs_no_reading(self, outputs: Any) -> TypeGuard[Tensor]:
+        return self._has_looked and super()._needs_no_reading(outputs)
+
     def _read(self, outputs: Outputs, steps: tuple[int, ...]) -> Tensor:
-        stack = self._stacked(outputs, steps, layout_of(self.num_classes, torch.float32))
+        stack = super()._read(outputs, steps)
         if not self._has_looked:
             if steps or is_readable(stack):
-                self._look_at(stack[:256].flatten(0, 1) if steps else stack)
+                self._look_at(stack[:_STEPS_TO_LOOK_AT].flatten(0, 1) if steps else stack)
             else:  # A prediction may not wait for the device, so the update will look.
                 self._unseen = stack
         return stack
@@ -167,80 +204,104 @@ class OnlineClassifier(OnlineHead):
             self._warn_once("probabilities", f"outputs {LOOK_LIKE_PROBABILITIES}")
         self._has_looked = has_any(~outputs.isnan())
 
+    def _scores(self, pooled: Tensor, steps_before: Tensor | int) -> Tensor:
+        """Score the pooled probabilities [T, S, C] of the next T steps. A NaN row stays NaN."""
+        noise = None
+        if self._pool_score.is_random():
+            times = torch.arange(1, len(pooled) + 1, device=pooled.device) + steps_before
+            noise = (times % _FULL_TURN * _GOLDEN_STEP % _FULL_TURN).to(pooled.dtype) / _FULL_TURN
+        zero_or_nan = 0 * pooled[..., :1]  # Adding this is faster than a mask.
+        # Minus the conformity orders as the score does, and keeps its digits near 1.
+        return zero_or_nan - self._pool_score.conformities(pooled, noise)
+
+    # The step in the CPU kernels.
+
+    def _predict_compiled(self, outputs: Tensor) -> Issued:
+        if self._score.scoring() is not None:
+            return super()._predict_compiled(outputs)
+        with self._all_or_nothing():  # A user's score may raise when the step is half done.
+            self._workspace.claim(self._unwatched_buffers)
+            return super()._predict_compiled(outputs)
+
+    def _run_kernels(self, outputs: Tensor | None, due: Array) -> IssuedArrays:
+        kernels = cpu_kernels()
+        inputs = self._as_inputs(outputs)
+        workspace = self._workspace
+        pooled, index = kernels.pool_classifiers(
+            workspace.group(PoolBuffers), self.from_logits, self._is_blended(), inputs, due
+        )
+        scores = pooled if outputs is None else self._score_array(pooled)
+        return kernels.cut_scores(workspace.group(CutBuffers), self.alpha, scores, due), index
+
+    def _as_inputs(self, outputs: Tensor | None) -> Array:
+        """Return outputs as an array [T, S, K, C], and widen the queues if they are float64."""
+        workspace = self._workspace
+        queue = workspace.arrays["pending_inputs"]
+        if outputs is None:
+            return queue[:0]
+        dtype = np.float64 if outputs.dtype == torch.float64 else np.float32
+        if dtype is np.float64 and queue.dtype != dtype:
+            for name in ("pending_inputs", "pending_scores"):
+                widened = workspace.arrays[name].astype(dtype)
+                workspace.install(self._unwatched_buffers, name, widened)
+        return as_array(outputs, dtype).reshape(-1, *queue.shape[1:])
+
+    def _score_array(self, pooled: Array) -> Array:
+        """Do what `_scores` does for an array, and move the clock on."""
+        clock = self._workspace.arrays["clock"]
+        steps_before = int(clock)
+        clock[()] = steps_before + len(pooled)
+        if type(self._score) is LACScore:  # Torch would take longer than all the rest of a step.
+            cpu_kernels().to_lac_scores(pooled, self.allow_empty)
+            return pooled
+        scores = self._scores(torch.from_numpy(pooled), steps_before).contiguous().numpy()
+        check_fit("scores", scores.shape, pooled.shape)
+        return scores
+
+    # The step in plain torch.
+
     def _predict(self, outputs: Tensor, labels: Tensor) -> Issued:
         chances = self._chances(outputs)
-        scores, index = self._scores(chances[None], self.losses[None])
-        cuts = next_cuts(self._state(), self.alpha, self._spans())
-        self._await_labels(inputs=chances, scores=scores[0], labels=labels, cuts=cuts)
+        is_present = ~chances[..., 0].isnan()
+        weights = weigh(self.losses, expected_losses(self.losses), is_present)
+        leaders = weights.argmax(-1)
+        if self._is_blended():
+            # This is nearly the geometric mean, whose sets are smaller than the plain mean's.
+            # Unlike it, no single model can rule a class out.
+            roots = chances.sqrt().sqrt_().nan_to_num_(0)
+            pooled = power_mean(roots, weights.to(chances.dtype), 0.25)[:, 0]
+        else:
+            pooled = chances.take_along_dim(leaders[:, None, None], -2)[:, 0]
+        scores = self._scores(pooled[None], self.clock)[0]
+        cuts = next_cuts(self._state(), self.alpha, self.delays)
+        self._await_labels(inputs=chances, scores=scores, labels=labels, cuts=cuts)
         self.clock = self.clock + 1
-        return _kept(scores[0], cuts), index[0]
+        is_left_out = scores > cuts[:, None]  # A NaN is above no cut, so its class is kept.
+        return ~is_left_out, self._index(leaders)
 
-    def _learn(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        scores, cuts = (
-            _of_label(self.pending_scores[0, :, None], labels)[:, 0],
-            self.pending_cuts[0],
-        )
-        self._adopt(learn_cuts(self._state(), scores, cuts, self.alpha, self._spans()))
-        return _losses(self.pending_inputs[0], labels), scores > cuts
-
-    def _scan(self, kernels: ModuleType, outputs: Tensor, due: Tensor) -> tuple[Issued, Tensor]:
-        chances = self._chances(outputs)
-        losses = _losses(self._enqueue("inputs", chances), due)
-        history, self.losses = kernels.scan_trends(self.losses, losses, self._loss_rate)
-        scores, index = self._scores(chances, history)
-        own = _of_label(self._enqueue("scores", scores)[..., None, :], due)[..., 0]
-        state, cuts = kernels.scan_cuts(
-            self._state(), own, self.pending_cuts, self.alpha, self._spans(), self.delays
-        )
-        self._adopt(state)
-        self.clock = self.clock + len(outputs)
-        return (_kept(scores, cuts), index), own > self._enqueue("cuts", cuts)
-
-    def _state(self) -> Cuts:
-        return Cuts(self.recent, self.ordered, self.excess, self.seen)
-
-    def _spans(self) -> Tensor:
-        # Late misses come in bursts, which should not fill the set at once.
-        return _SPAN + self.delays.to(self.excess.dtype)
+    def _learn(self, labels: Tensor) -> Tensor:
+        chances = _of_label(self.pending_inputs[0], labels)
+        losses = BASE_LOSS - chances.clamp(min=LEAST_CHANCE).log()
+        scores = _of_label(self.pending_scores[0, :, None], labels)[:, 0]
+        cuts = self.pending_cuts[0]
+        state = learn_cuts(self._state(), scores, cuts, self.alpha, self.delays)
+        self.losses = follow(self.losses, losses, LABEL_LOSS_RATE)
+        self._buffers.update(state._asdict())
+        return scores > cuts
 
     def _chances(self, outputs: Tensor) -> Tensor:
-        """Return probabilities [..., K, C], which are all NaN for a model that is missing."""
+        """Return probabilities [S, K, C], which are all NaN for a model that is missing."""
         chances = self._score.probabilities(outputs.to(probability_dtype(outputs)))
         if self.from_logits:
             return chances
         totals = chances.sum(-1, keepdim=True)
         return chances / totals.where(totals < math.inf, math.nan)
 
-    def _scores(self, chances: Tensor, trends: Tensor) -> tuple[Tensor, Tensor]:
-        """Return T steps' scores [T, S, C], NaN where no model is present, and their index."""
-        weights = weigh(trends, expected_losses(trends), ~chances[..., 0].isnan())
-        leaders = weights.argmax(-1)
-        if self.blend and self.num_candidates > 1:
-            # Nearly the geometric mean, whose sets are smaller than the plain mean's. Unlike it,
-            # no single model can rule a class out.
-            roots = chances.sqrt().sqrt_().nan_to_num_(0)
-            result = power_mean(roots, weights.to(chances.dtype), 0.25)[..., 0, :]
-        else:
-            result = chances.take_along_dim(leaders[..., None, None], -2)[..., 0, :]
-        times = self.clock + 1 + torch.arange(len(chances), device=chances.device)
-        noise = (times % _TURN * _GOLDEN % _TURN).to(result.dtype) / _TURN
-        # These probabilities sum to 1, as those from logits do.
-        score = dataclasses.replace(self._score, from_logits=True)
-        # Minus the conformity orders as the score does, and keeps its digits near 1. Adding 0 or
-        # NaN is faster than a mask.
-        scores = 0 * result[..., :1] - score.conformities(result, noise)
-        return scores, self._index(leaders, self.blend)
-
-
-def _kept(scores: Tensor, cuts: Tensor) -> Tensor:
-    return ~(scores > cuts[..., None])
+    def _state(self) -> Cuts:
+        return Cuts(self.recent, self.ordered, self.excess, self.seen)
 
 
 def _of_label(values: Tensor, labels: Tensor) -> Tensor:
-    """Pick labels [...] from values [..., K, C], in the labels' type and NaN where they are."""
+    """Pick labels [S] from values [S, K, C], in the labels' type and NaN where they are."""
     picked = at_label(values, labels.nan_to_num(0).long()).to(labels.dtype)
-    return picked.where(~labels.isnan()[..., None], math.nan)
-
-
-def _losses(chances: Tensor, labels: Tensor) -> Tensor:
-    return _BASE_LOSS - _of_label(chances, labels).clamp(min=_LEAST_CHANCE).log()
+    return picked.where(~labels.isnan()[:, None], math.nan)

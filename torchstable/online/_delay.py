@@ -10,11 +10,10 @@ from torchstable._core.devices import moved_to
 from torchstable._core.inputs import TensorLike, as_tensor
 from torchstable._core.modes import is_eager
 from torchstable._core.warn import warn
+from torchstable._kernels.online.contract import LABELLED, NOTHING, WAITING
 from torchstable.online._streams import Streams, has_any
 
 MAX_DELAY = 2**20
-# A place in the queues holds no prediction, one that waits for its label, or one that has had it.
-NOTHING, WAITING, LABELLED = range(3)
 
 Delay = int | Sequence[int] | TensorLike
 
@@ -57,28 +56,17 @@ class Delayed(Streams):
             queue = blank.expand(longest_delay + 1, self.num_streams, *blank.shape).clone()
             self.register_buffer(f"pending_{name}", queue)
 
-    def _enqueue(self, name: str, entries: Tensor) -> Tensor:
-        """Add T steps' entries [T, S, ...], and return the front [T, S, ...] after each step."""
-        queue = self.get_buffer(f"pending_{name}")
-        steps = len(entries)
-        entries = entries.detach().to(torch.promote_types(queue.dtype, entries.dtype))
-        # The timeline holds everything that reaches the front, in order, from the next step on.
-        timeline = torch.cat([queue[1:], entries]) if self.delay else entries
-        if not isinstance(self.delay, int):
-            # Each stream's entries join at its own delay. What lies behind that is never read.
-            places = torch.arange(steps, device=queue.device)[:, None] + self.delays
-            timeline[places, torch.arange(self.num_streams, device=queue.device)] = entries
-        if steps == 1 and self.delay:
-            self._buffers[f"pending_{name}"] = timeline
-        else:  # A copy neither shares the caller's memory nor keeps a long timeline alive.
-            self._buffers[f"pending_{name}"] = timeline[steps - 1 :].clone()
-        return timeline[:steps]
-
     def _await_labels(self, **entries: Tensor) -> None:
         """Add one step's entries [S, ...] to the queues that the keywords name."""
         entries["status"] = torch.full_like(self.pending_status[0], WAITING)
         for name, entry in entries.items():
-            self._enqueue(name, entry[None])
+            queue = self.get_buffer(f"pending_{name}")
+            entry = entry.detach().to(torch.promote_types(queue.dtype, entry.dtype))
+            queue = torch.cat([queue[1:], entry[None]])
+            if not isinstance(self.delay, int):
+                # Each stream's entry joins at its own delay. What lies behind that is never read.
+                queue[self.delays, torch.arange(self.num_streams, device=queue.device)] = entry
+            self._buffers[f"pending_{name}"] = queue
 
     def _due(self, is_known: Tensor) -> Tensor:
         """Return the streams [S] whose known label has a prediction that waits for it."""
@@ -86,13 +74,16 @@ class Delayed(Streams):
         # An empty front is no mistake in the first steps, as long as some prediction is queued.
         is_unexpected = (status[0] == LABELLED) | (status.amax(0) == NOTHING)
         if has_any(is_known & is_unexpected):
-            self._warn_once(
-                "unawaited",
-                "labels came for which no prediction waits, and are ignored. Predict once before "
-                "each update, and set delay to the number of later predictions that go out before "
-                "a label comes",
-            )
+            self._warn_of_unawaited_labels()
         return is_known & (status[0] == WAITING)
+
+    def _warn_of_unawaited_labels(self) -> None:
+        self._warn_once(
+            "unawaited",
+            "labels came for which no prediction waits, and are ignored. Predict once before each "
+            "update, and set delay to the number of later predictions that go out before a label "
+            "comes",
+        )
 
     def _settle(self, is_due: Tensor) -> None:
         """Mark the front of these streams as labelled, so that no second label counts for it."""

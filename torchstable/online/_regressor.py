@@ -2,17 +2,38 @@
 
 import math
 from statistics import NormalDist
-from types import ModuleType
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchstable._core.devices import probability_dtype
 from torchstable._core.inputs import Outputs, TensorLike
 from torchstable._core.sets import interval_contains
-from torchstable._kernels.online.contract import COUNT, Radii, RadiusSettings
-from torchstable._kernels.online.reference import learn_radii, next_radii
+from torchstable._kernels.online.contract import (
+    ABSOLUTE,
+    COUNT,
+    EXACT_LOSS,
+    GAIN,
+    HALF_WEIGHT,
+    HEADROOM,
+    INTERVAL_LOSS_RATE,
+    INTERVAL_SCORES,
+    STRAY,
+    Array,
+    IntervalBuffers,
+    Radii,
+    RadiusSettings,
+)
+from torchstable._kernels.online.reference import (
+    expected_losses,
+    follow,
+    learn_radii,
+    next_guesses,
+    next_radii,
+    weigh,
+)
 from torchstable._rules.interval_blend import weighted_mean
 from torchstable._scores.intervals import (
     AbsoluteScore,
@@ -22,24 +43,18 @@ from torchstable._scores.intervals import (
 )
 from torchstable._sets.select import SelectedIntervals
 from torchstable.online._delay import Delay
-from torchstable.online._head import Issued, OnlineHead, expected_losses, layout_of, weigh
+from torchstable.online._head import Issued, IssuedArrays, OnlineHead, as_array, cpu_kernels
 from torchstable.scores import IntervalScore
-
-_GAIN = 0.0075  # The pressure of one standard deviation of a miss.
-_HALVING_DELAY = 25  # Late misses come in bursts, so this delay halves the gain.
-_STRAY = 10.0  # A forecast this many expected errors from the median one is left out.
-_EXACT = 1e-3  # An exact forecast's loss, as a share of the next best's.
-_HEADROOM = 1e-8  # Values are cut off at this share of the largest float, so sums stay finite.
 
 
 class _Forecast(NamedTuple):
-    """The K models' result at [...] points.
+    """What the K models say together about each stream.
 
     Attributes:
-        chosen: [..., D], the centre, or with a score of the user's the leader's output. It is NaN
-            if no model is present.
-        hints: [..., 2], how far the models disagree, and how far they expect to be off.
-        index: [...].
+        chosen: [S, D], the centre, or with a score of the user's the leader's output. It is NaN if
+            no model is present.
+        hints: [S, 2], how far the models disagree, and how far they expect to be off.
+        index: [S], the number of the candidate.
     """
 
     chosen: Tensor
@@ -87,8 +102,7 @@ class OnlineRegressor(OnlineHead):
     pending_radii: Tensor
     pending_intervals: Tensor
 
-    _derived = (*OnlineHead._derived, "_score", "_normal")
-    _loss_rate = 0.03
+    _derived = (*OnlineHead._derived, "_score", "_kernel_score", "_radius_settings")
 
     def __init__(
         self,
@@ -103,22 +117,29 @@ class OnlineRegressor(OnlineHead):
         super().__init__(num_candidates, alpha, num_streams, delay, blend)
         self.score = score
         self._score = regression_score(score)
-        self._normal = -NormalDist().inv_cdf(self.alpha / 2) * math.sqrt(math.pi / 2)
+        self._kernel_score = _kernel_score(self._score) if self._has_centres() else None
+        self._radius_settings = RadiusSettings(
+            alpha=self.alpha,
+            normal=-NormalDist().inv_cdf(self.alpha / 2) * math.sqrt(math.pi / 2),
+            gain=GAIN / math.sqrt(self.alpha * (1 - self.alpha)),
+        )
         self._add_state("trends", (self.num_streams, 3, 3), 0.0)
         self._add_state("hits", (self.num_streams,), 0)
         self._add_state("shares", (self.num_streams, 4), 0.25)
         if self._score.has_spreads:  # Until the labels say otherwise, believe the models.
             self.shares[:] = self.shares.new_tensor([0.05, 0.05, 0.05, 0.85])
-        zeros, columns = self.excess.new_zeros, self._score.columns()
+        zeros = self.excess.new_zeros
+        columns = self._score.columns()
         self._add_queues(
             inputs=zeros(self.num_candidates, columns),
             labels=zeros(()),
-            chosen=zeros(1 if isinstance(score, str) else columns),
+            chosen=zeros(1 if self._has_centres() else columns),
             hints=zeros(2),
             guesses=zeros(4),
             radii=zeros(()),
             intervals=zeros(2),
         )
+        self._finish_building(columns, integers_as=self.excess.dtype)
 
     def forward(self, outputs: Outputs) -> SelectedIntervals:
         """Issue this step's intervals.
@@ -136,7 +157,7 @@ class OnlineRegressor(OnlineHead):
         return SelectedIntervals(*self._step(outputs))
 
     def replay(self, outputs: Outputs, labels: TensorLike) -> SelectedIntervals:
-        """Run T steps of the loop at once, which is far faster than one at a time.
+        """Run T steps of the loop at once, which is faster than one at a time.
 
         Args:
             outputs: A stack [T, S, K, ...], or K tensors [T, S, ...].
@@ -151,125 +172,151 @@ class OnlineRegressor(OnlineHead):
         """
         return SelectedIntervals(*self._replay(outputs, labels))
 
-    def _read(self, outputs: Outputs, steps: tuple[int, ...]) -> Tensor:
-        return self._stacked(outputs, steps, layout_of(self._score.columns(), self.excess.dtype))
+    def _has_centres(self) -> bool:
+        """Whether an interval is a radius around a centre, as it is for every named score."""
+        return isinstance(self.score, str)
+
+    # The step in the CPU kernels.
+
+    def _has_kernels(self) -> bool:
+        return self._kernel_score is not None
+
+    def _run_kernels(self, outputs: Tensor | None, due: Array) -> IssuedArrays:
+        buffers = self._workspace.group(IntervalBuffers)
+        if outputs is None:
+            inputs = buffers.pending_inputs[:0]
+        else:
+            inputs = as_array(outputs, np.float64).reshape(-1, *buffers.pending_inputs.shape[1:])
+        return cpu_kernels().run_regressor(  # type: ignore[no-any-return]
+            buffers,
+            self._radius_settings,
+            score=self._kernel_score,
+            blend=self.blend,
+            is_float32=outputs is not None and outputs.dtype != torch.float64,
+            outputs=inputs,
+            due=due,
+        )
+
+    # The step in plain torch.
 
     def _predict(self, outputs: Tensor, labels: Tensor) -> Issued:
         inputs = outputs.to(self.excess.dtype)
-        chosen, hints, index = self._combine(inputs, self.losses)
-        radii, guesses = next_radii(self._state(), hints, self._radius_settings())
-        intervals = self._intervals(chosen, radii).to(probability_dtype(outputs))
-        issued = {"chosen": chosen, "hints": hints, "guesses": guesses, "radii": radii}
-        self._await_labels(inputs=inputs, labels=labels, intervals=intervals, **issued)
-        return intervals, index
-
-    def _learn(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        losses = self._losses(self.pending_inputs[0], labels)
-        errors = self._errors(self.pending_chosen[0], labels)
-        is_missed = ~interval_contains(self.pending_intervals[0], labels)
-        issued = self.pending_hints[0], self.pending_guesses[0], self.pending_radii[0]
-        self._adopt(learn_radii(self._state(), errors, is_missed, *issued, self._radius_settings()))
-        return losses, is_missed
-
-    def _can_scan(self) -> bool:
-        return isinstance(self.score, str) and self.excess.dtype == torch.float64
-
-    def _scan(self, kernels: ModuleType, outputs: Tensor, due: Tensor) -> tuple[Issued, Tensor]:
-        inputs, dtype = outputs.to(self.excess.dtype), probability_dtype(outputs)
-        losses = self._losses(self._enqueue("inputs", inputs), due)
-        history, last = kernels.scan_trends(self.losses, losses, self._loss_rate)
-        chosen, hints, index = self._combine(inputs, history)
-        errors = self._errors(self._enqueue("chosen", chosen), due)
-        state, radii, guesses = kernels.scan_radii(
-            self._state(),
-            self._radius_settings(),
-            hints,
-            (due, errors, self._enqueue("hints", hints)),
-            (self.pending_intervals, self.pending_radii, self.pending_guesses),
-            chosen[..., 0],
-            dtype,
+        forecast = self._combine(inputs)
+        guesses = next_guesses(self.trends, forecast.hints)
+        radii = next_radii(self._state(), guesses, self._radius_settings, self.delays)
+        intervals = self._intervals(forecast.chosen, radii).to(probability_dtype(outputs))
+        self._await_labels(
+            inputs=inputs,
+            labels=labels,
+            chosen=forecast.chosen,
+            hints=forecast.hints,
+            guesses=guesses,
+            radii=radii,
+            intervals=intervals,
         )
-        self.losses = last
-        self._adopt(state)
-        self._enqueue("radii", radii)
-        self._enqueue("guesses", guesses)
-        intervals = self._intervals(chosen, radii).to(dtype)
-        return (intervals, index), ~interval_contains(self._enqueue("intervals", intervals), due)
+        return intervals, forecast.index
+
+    def _learn(self, labels: Tensor) -> Tensor:
+        losses = self._losses(self.pending_inputs[0], labels)
+        is_missed = ~interval_contains(self.pending_intervals[0], labels)
+        state = learn_radii(
+            self._state(),
+            errors=self._errors(self.pending_chosen[0], labels),
+            is_missed=is_missed,
+            hints=self.pending_hints[0],
+            guesses=self.pending_guesses[0],
+            radii=self.pending_radii[0],
+            settings=self._radius_settings,
+            delays=self.delays,
+        )
+        self.losses = follow(self.losses, losses, INTERVAL_LOSS_RATE)
+        self._buffers.update(state._asdict())
+        return is_missed
 
     def _state(self) -> Radii:
         return Radii(self.trends, self.shares, self.excess, self.seen, self.hits)
 
-    def _radius_settings(self) -> RadiusSettings:
-        slowness = 1 + self.delays.to(self.excess.dtype) / _HALVING_DELAY
-        gains = _GAIN / math.sqrt(self.alpha * (1 - self.alpha)) / slowness
-        return RadiusSettings(self.alpha, self._normal, gains, self.delays)
-
-    def _combine(self, outputs: Tensor, trends: Tensor) -> _Forecast:
-        """Combine outputs [..., K, D], given the trends [..., K, 3] of the models' losses."""
-        is_present, usual = outputs.isfinite().all(-1), expected_losses(trends)
+    def _combine(self, outputs: Tensor) -> _Forecast:
+        """Weigh the models' outputs [S, K, D], and blend them or take the leader's."""
+        is_present = outputs.isfinite().all(-1)
+        has_model = is_present.any(-1, keepdim=True)
+        expected = expected_losses(self.losses)
         spreads, has_spread = self._spreads(outputs)
-        costs = _bounded(usual * _tempered(spreads))
-        weights = weigh(trends, costs, is_present)
-        if not isinstance(self.score, str):
+        costs = _bounded(expected * _tempered(spreads))
+        weights = weigh(self.losses, costs, is_present)
+        if not self._has_centres():
             leaders = weights.argmax(-1)
-            chosen = outputs.take_along_dim(leaders[..., None, None], -2)[..., 0, :]
-            chosen = chosen.where(is_present.any(-1, keepdim=True), math.nan)
-            return _Forecast(chosen, chosen.new_zeros(*leaders.shape, 2), leaders)
+            chosen = outputs.take_along_dim(leaders[:, None, None], -2)[:, 0]
+            no_hints = chosen.new_zeros(len(chosen), 2)
+            return _Forecast(chosen.where(has_model, math.nan), no_hints, leaders)
 
         centres = self._score.centres(outputs).where(is_present, 0)
-        weights = _without_strays(weights, centres, costs.where(trends[..., COUNT] > 0, math.inf))
+        has_record = self.losses[..., COUNT] > 0
+        weights = _without_strays(weights, centres, costs.where(has_record, math.inf))
         leaders = weights.argmax(-1, keepdim=True)
         centre = centres.gather(-1, leaders)
-        if self.blend:  # As a step from the leader, so that equal forecasts blend exactly.
+        if self.blend:  # A step from the leader makes equal forecasts blend exactly.
             centre = centre + weighted_mean(weights, _bounded(centres - centre), -1)
-        disagreement = weighted_mean(weights, _bounded(centres - centre).abs(), -1)[..., 0]
-        doubts = _bounded(usual / usual.amin(-1, keepdim=True) * spreads)
-        doubt = (weights * doubts).sum(-1) if self.blend else doubts.gather(-1, leaders)[..., 0]
+        disagreement = weighted_mean(weights, _bounded(centres - centre).abs(), -1)[:, 0]
+        doubts = _bounded(expected / expected.amin(-1, keepdim=True) * spreads)
+        doubt = (weights * doubts).sum(-1) if self.blend else doubts.gather(-1, leaders)[:, 0]
         return _Forecast(
-            centre.where(is_present.any(-1, keepdim=True), math.nan),
-            torch.stack([disagreement, doubt * has_spread], -1),
-            self._index(leaders[..., 0], self.blend),
+            chosen=centre.where(has_model, math.nan),
+            hints=torch.stack([disagreement, doubt * has_spread], -1),
+            index=self._index(leaders[:, 0]),
         )
 
     def _spreads(self, outputs: Tensor) -> tuple[Tensor | float, Tensor | bool]:
-        """Return how unsure each model says that it is [..., K], and whether any says so [...]."""
+        """Return how unsure each model says that it is [S, K], and whether any says so [S]."""
         if not self._score.has_spreads:
             return 1.0, True
         spreads = without_certainty(self._score.claimed_spreads(outputs).nan_to_num(0, 0, 0))
-        return spreads.where(spreads > 0, 1), spreads[..., 0] > 0
+        return spreads.where(spreads > 0, 1), spreads[:, 0] > 0
 
     def _errors(self, chosen: Tensor, labels: Tensor) -> Tensor:
         """Return the least radius that covers each label, or NaN if either side is missing."""
         is_known = chosen.isfinite().all(-1) & ~labels.isnan()
-        errors = self._radial().of_predictions(chosen, labels).nan_to_num(math.inf)
+        errors = self._score_of_chosen().of_predictions(chosen, labels).nan_to_num(math.inf)
         return _bounded(errors.clamp(min=0)).where(is_known, math.nan)
 
     def _losses(self, outputs: Tensor, labels: Tensor) -> Tensor:
-        """Return the models' errors [..., K] over their spreads, and NaN where none counts."""
-        own = self._score.centres(outputs)[..., None] if isinstance(self.score, str) else outputs
-        errors = self._errors(own, labels[..., None].expand(outputs.shape[:-1]))
+        """Return the models' errors [S, K] over their spreads, and NaN where none counts."""
+        forecasts = self._score.centres(outputs)[..., None] if self._has_centres() else outputs
+        errors = self._errors(forecasts, labels[:, None].expand(outputs.shape[:-1]))
         errors = errors.where(outputs.isfinite().all(-1), math.nan)
-        errors = errors / _tempered(self._spreads(outputs)[0])
+        spreads, _ = self._spreads(outputs)
+        errors = errors / _tempered(spreads)
         least = errors.where(errors > 0, math.inf).amin(-1, keepdim=True).nan_to_num(posinf=0)
-        return _bounded(errors.where(errors != 0, _EXACT * least))
+        return _bounded(errors.where(errors != 0, EXACT_LOSS * least))
 
-    def _radial(self) -> RegressionScore:
-        """Every built-in score's interval is a radius around a centre."""
-        return AbsoluteScore() if isinstance(self.score, str) else self._score
+    def _score_of_chosen(self) -> RegressionScore:
+        """Return the score that turns what was chosen, and a radius, into an interval."""
+        return AbsoluteScore() if self._has_centres() else self._score
 
     def _intervals(self, chosen: Tensor, radii: Tensor) -> Tensor:
-        lower, upper = self._radial().interval(chosen, radii)
-        is_known = (radii < math.inf) & ~(lower.isnan() | upper.isnan() | chosen[..., 0].isnan())
+        lower, upper = self._score_of_chosen().interval(chosen, radii)
+        is_known = (radii < math.inf) & ~(lower.isnan() | upper.isnan() | chosen[:, 0].isnan())
         return torch.stack([lower.where(is_known, -math.inf), upper.where(is_known, math.inf)], -1)
 
 
+def _kernel_score(score: RegressionScore) -> int | None:
+    """Return the kernel's number for the way in which a score reads a model, if it has one.
+
+    The head asks a named score only for centres and spreads, so all point forecasts are alike.
+    """
+    has_usual_centres = type(score).centres is RegressionScore.centres
+    if score.columns() == 1 and has_usual_centres and not score.has_spreads:
+        return ABSOLUTE
+    return INTERVAL_SCORES.get(score.kernel_name or "")
+
+
 def _bounded(values: Tensor) -> Tensor:
-    limit = torch.finfo(values.dtype).max * _HEADROOM
+    limit = torch.finfo(values.dtype).max * HEADROOM
     return values.clamp(-limit, limit)
 
 
 def _tempered(spreads: Tensor | float) -> Tensor | float:
-    """Move spreads [..., K] halfway to their geometric mean, so that weights go by their square.
+    """Move spreads [S, K] halfway to their geometric mean, so that weights go by their square.
 
     A model is often narrow just when it lags behind, and should not take over for that.
     """
@@ -280,11 +327,10 @@ def _tempered(spreads: Tensor | float) -> Tensor | float:
 
 
 def _without_strays(weights: Tensor, centres: Tensor, costs: Tensor) -> Tensor:
-    """Leave out forecasts [..., K] that are too far from the weighted median for their record."""
+    """Leave out forecasts [S, K] that are too far from the weighted median for their record."""
     order = centres.argsort(dim=-1, stable=True)
-    # The margin keeps rounding from deciding between two halves of equal weight.
-    before = (weights.gather(-1, order).cumsum(-1)[..., :-1] < 0.5 - 1e-6).sum(-1, keepdim=True)
-    median = order.gather(-1, before)
-    reach = _STRAY * (costs + costs.gather(-1, median))
+    weight_so_far = weights.gather(-1, order).cumsum(-1)[:, :-1]
+    median = order.gather(-1, (weight_so_far < HALF_WEIGHT).sum(-1, keepdim=True))
+    reach = STRAY * (costs + costs.gather(-1, median))
     weights = weights * ((centres - centres.gather(-1, median)).abs() <= reach)
     return weights / weights.sum(-1, keepdim=True)

@@ -8,10 +8,15 @@ from torch.nn.functional import pad
 
 from torchstable._kernels.online.contract import (
     CLIP,
+    COUNT,
+    DISAGREEMENT,
+    DOUBT,
     ERROR_CLIP,
     ERROR_RATE,
+    ERRORS,
     FAST,
     FAST_RATE,
+    HALVING_DELAY,
     HASTE,
     IDLE_DEPTH,
     IDLE_HITS,
@@ -22,8 +27,11 @@ from torchstable._kernels.online.contract import (
     MOST_PRESSURE,
     MOST_RATIO,
     MOST_SURPRISE,
+    PATIENCE,
     SHARE_RATE,
+    SHARPNESS,
     SLOW,
+    SPAN,
     Cuts,
     Radii,
     RadiusSettings,
@@ -44,23 +52,48 @@ def follow(
         limit = torch.maximum(limit, trusted)
     clipped = torch.minimum(values, limit).where(count > 0, values)
     count = count + 1
-    even = count.reciprocal()
-    fast = fast + even.clamp(min=FAST_RATE * pace) * (clipped - fast)
-    slow = torch.minimum(slow + even.clamp(min=rate * pace) * (clipped - slow), LAG * fast)
+    even_rate = count.reciprocal()
+    fast = fast + even_rate.clamp(min=FAST_RATE * pace) * (clipped - fast)
+    slow = slow + even_rate.clamp(min=rate * pace) * (clipped - slow)
+    slow = torch.minimum(slow, LAG * fast)
     return torch.stack([slow, fast, count], -1).where(values[..., None] > 0, trends)
 
 
-def next_radii(state: Radii, hints: Tensor, settings: RadiusSettings) -> tuple[Tensor, Tensor]:
-    """Return the radii [S] and the guesses [S, 4] behind them, given hints [S, 2]."""
-    means, usual = state.trends[:, 0, : FAST + 1], state.trends[:, 1:, SLOW]
-    factors = torch.stack([means[:, SLOW] / usual[:, 0], usual[:, 1]], -1)
+def expected_losses(trends: Tensor) -> Tensor:
+    """Return each model's mean loss [S, K]. One with no record counts as the worst."""
+    means = trends[..., SLOW]
+    worst = means.amax(-1, keepdim=True)
+    return means.where(means > 0, worst.where(worst > 0, 1))
+
+
+def weigh(trends: Tensor, costs: Tensor, is_present: Tensor) -> Tensor:
+    """Return weights [S, K] that fall with the costs. They are NaN if no model is present."""
+    count = trends[..., COUNT].amax(-1, keepdim=True)
+    logits = costs.log() * (-SHARPNESS * count / (count + PATIENCE))
+    weights = (logits - logits.where(is_present, -math.inf).amax(-1, keepdim=True)).exp()
+    weights = weights.where(is_present, 0)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def next_guesses(trends: Tensor, hints: Tensor) -> Tensor:
+    """Return the guesses [S, 4] at the next errors, given hints [S, 2]."""
+    means = trends[:, ERRORS, : FAST + 1]
+    slow = means[:, SLOW]
+    factors = torch.stack([slow / trends[:, DISAGREEMENT, SLOW], trends[:, DOUBT, SLOW]], -1)
     hinted = torch.minimum(hints * factors, MOST_GUESS * means.amax(-1, keepdim=True))
-    guesses = torch.cat([means, hinted.where((hints > 0) & (usual > 0), means[:, SLOW, None])], -1)
-    seen, lags = state.seen.to(guesses.dtype), 1 + settings.delays.to(guesses.dtype)
-    pressure = state.excess * settings.gains * (1 + HASTE / ((seen + 10) * lags)).sqrt()
+    is_telling = (hints > 0) & (trends[:, DISAGREEMENT:, SLOW] > 0)
+    return torch.cat([means, hinted.where(is_telling, slow[:, None])], -1)
+
+
+def next_radii(state: Radii, guesses: Tensor, settings: RadiusSettings, delays: Tensor) -> Tensor:
+    """Return the radii [S] that go with the guesses [S, 4]."""
+    seen = state.seen.to(guesses.dtype)
+    delays = delays.to(guesses.dtype)
+    lags = 1 + delays
+    pressure = state.excess * _gains(settings, delays) * (1 + HASTE / ((seen + 10) * lags)).sqrt()
     stretch = settings.normal * (1 + lags.sqrt() / seen) * pressure.sinh().exp()
     radii = (state.shares * guesses).sum(-1) * stretch
-    return radii.where((seen > 0) & (pressure < MOST_PRESSURE), math.inf), guesses
+    return radii.where((seen > 0) & (pressure < MOST_PRESSURE), math.inf)
 
 
 def learn_radii(
@@ -71,10 +104,13 @@ def learn_radii(
     guesses: Tensor,
     radii: Tensor,
     settings: RadiusSettings,
+    delays: Tensor,
 ) -> Radii:
     """Take in errors [S], NaN where there is none, with what was issued for them."""
-    is_counted, (disagreement, doubt) = ~errors.isnan(), hints.unbind(-1)
-    pace = 1 / (1 + settings.delays[:, None].to(errors.dtype)).sqrt()
+    is_counted = ~errors.isnan()
+    disagreement, doubt = hints.unbind(-1)
+    delays = delays.to(errors.dtype)
+    pace = 1 / (1 + delays[:, None]).sqrt()
     ratios = (errors / doubt).clamp(max=MOST_RATIO).where(doubt > 0, 0)
     values = torch.stack([errors, disagreement.where(errors > 0, 0), ratios], -1)
     trusted = pad((ERROR_CLIP * radii).nan_to_num(posinf=0)[:, None], (0, 2))
@@ -86,34 +122,39 @@ def learn_radii(
     shares = (shares / shares.sum(-1, keepdim=True)).clamp(min=LEAST_SHARE)
 
     hits = (state.hits + (errors == 0)).masked_fill(errors > 0, 0)
-    floors = LEAST_PRESSURE / settings.gains
+    floors = LEAST_PRESSURE / _gains(settings, delays)
     floors = floors.where(hits <= IDLE_HITS / settings.alpha, IDLE_DEPTH * floors)
     return Radii(
-        follow(state.trends, values, ERROR_RATE, trusted, pace),
-        shares.where((errors[:, None] > 0) & (units > 0), state.shares),
-        _next_excess(state.excess, is_missed, is_counted, settings.alpha, floors),
-        state.seen + is_counted,
-        hits,
+        trends=follow(state.trends, values, ERROR_RATE, trusted, pace),
+        shares=shares.where((errors[:, None] > 0) & (units > 0), state.shares),
+        excess=_next_excess(state.excess, is_missed, is_counted, settings.alpha, floors),
+        seen=state.seen + is_counted,
+        hits=hits,
     )
 
 
-def next_cuts(state: Cuts, alpha: float, spans: Tensor) -> Tensor:
+def _gains(settings: RadiusSettings, delays: Tensor) -> Tensor:
+    return settings.gain / (1 + delays / HALVING_DELAY)
+
+
+def next_cuts(state: Cuts, alpha: float, delays: Tensor) -> Tensor:
     """Return the largest score [S] that a set keeps."""
+    spans = SPAN + delays.to(state.excess.dtype)
     count = state.seen.clamp(max=state.ordered.shape[-1])
     above = ((count + 1) * (alpha * (1 - state.excess / spans))).floor().long()
     places = (count - above.clamp(min=1)).clamp(min=0)
     return state.ordered.gather(-1, places[:, None])[:, 0].where(state.excess < spans, math.inf)
 
 
-def learn_cuts(state: Cuts, scores: Tensor, cuts: Tensor, alpha: float, spans: Tensor) -> Cuts:
+def learn_cuts(state: Cuts, scores: Tensor, cuts: Tensor, alpha: float, delays: Tensor) -> Cuts:
     """Take in the labels' scores [S], NaN where there is none, with the cuts issued for them."""
     is_counted = ~scores.isnan()
-    seen, floors = state.seen + is_counted, -spans.where(cuts > -math.inf, IDLE_DEPTH * spans)
-    return Cuts(
-        *slide(state.recent, state.ordered, seen, scores, is_counted),
-        _next_excess(state.excess, scores > cuts, is_counted, alpha, floors),
-        seen,
-    )
+    seen = state.seen + is_counted
+    recent, ordered = slide(state.recent, state.ordered, seen, scores, is_counted)
+    spans = SPAN + delays.to(state.excess.dtype)
+    floors = -spans.where(cuts > -math.inf, IDLE_DEPTH * spans)
+    excess = _next_excess(state.excess, scores > cuts, is_counted, alpha, floors)
+    return Cuts(recent, ordered, excess, seen)
 
 
 def _next_excess(
