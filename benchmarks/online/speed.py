@@ -32,12 +32,12 @@ MODELS = 4
 
 
 def replay_row(case: str, steps: int, rounds: int, device: torch.device) -> Row:
-    """Time a replay of one stream, and the loop on its first twentieth."""
+    """Time a replay of one stream, and the loop on its first fifth. Both build their head."""
     build, tail = HEADS[case]
     outputs = torch.randn(steps, 1, MODELS, *tail, device=device)
     outputs = outputs.sort().values if tail == (2,) else outputs
     labels = torch.randint(10, (steps, 1), device=device)
-    looped = steps // 20
+    looped = steps // 5
 
     def loop() -> None:
         head = build(MODELS, 0.1).to(device)

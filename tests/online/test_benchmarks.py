@@ -9,6 +9,7 @@ import pytest
 import torch
 from sklearn.linear_model import LinearRegression, SGDRegressor
 
+from benchmarks import online_steps
 from benchmarks.batch.data import DataError
 from benchmarks.online import heads, learners, rivals, speed, tasks
 from benchmarks.online.__main__ import main
@@ -94,6 +95,27 @@ def test_the_quick_timing(tmp_path):
     rows, replays = json.loads((tmp_path / "out.json").read_text())["tables"].values()
     assert [row["Selector"] for row in rows] == list(speed.CASES)
     assert [row["Score"] for row in replays] == list(speed.HEADS)
+
+
+def test_the_quick_timing_of_steps():
+    rows = online_steps.rows(is_quick=True, device=torch.device("cpu"))
+    assert [row["input"] for row in rows] == ["[1, 4]", "[100, 4]", "[1, 4, 10]", "[100, 4, 10]"]
+    assert all(list(row) == ["call", "input", "µs", "call / plain"] for row in rows)
+
+
+def test_the_plain_steps_are_trackers_that_reach_their_level():
+    steps, streams, cpu = 300, 50, torch.device("cpu")
+    regressor = online_steps.plain_regressor(streams, cpu)
+    classifier = online_steps.plain_classifier(streams, cpu)
+    misses = []
+    for _ in range(steps):
+        targets, labels = torch.randn(streams), torch.randint(10, (streams,))
+        lower, upper = regressor(torch.randn(streams, 4), targets).unbind(-1)
+        sets = classifier(torch.randn(streams, 4, 10), labels)
+        is_outside = (targets < lower) | (upper < targets)
+        misses.append(torch.stack([is_outside, ~sets[range(streams), labels]]))
+    rates = torch.stack(misses)[steps // 2 :].double().mean((0, 2))
+    assert rates.tolist() == pytest.approx([0.1, 0.1], abs=4 * (0.09 / (150 * streams)) ** 0.5)
 
 
 def test_the_rival_tracker_is_the_librarys():
