@@ -4,7 +4,7 @@ from collections.abc import Callable
 from itertools import cycle
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from benchmarks.report import Row
 from benchmarks.timing import median_seconds
@@ -16,6 +16,7 @@ CLASSES = 10
 TRACKER_STEP = 0.05
 DISTINCT_STEPS = 16  # The inputs repeat after so many steps.
 
+Head = OnlineRegressor | OnlineClassifier
 Step = Callable[[Tensor, Tensor], Tensor]  # It takes outputs and labels, and returns the sets.
 
 
@@ -46,7 +47,7 @@ def plain_classifier(streams: int, device: torch.device) -> Step:
     return step
 
 
-def step_of(head: nn.Module) -> Step:
+def step_of(head: Head) -> Step:
     def step(outputs: Tensor, labels: Tensor) -> Tensor:
         sets, _ = head(outputs)
         head.update(labels)
@@ -61,13 +62,16 @@ def fed(step: Step, outputs: Tensor, labels: Tensor) -> Callable[[], Tensor]:
     return lambda: step(*next(inputs))
 
 
-def timed_row(head: nn.Module, plain: Step, outputs: Tensor, labels: Tensor, is_quick: bool) -> Row:
+def timed_row(head: Head, plain: Step, outputs: Tensor, labels: Tensor, is_quick: bool) -> Row:
     # A new head issues everything, which is less work, so it first sees some steps.
     for _ in range(1 if is_quick else 32):
         head.replay(outputs, labels)
     contenders = {"call": fed(step_of(head), outputs, labels), "plain": fed(plain, outputs, labels)}
-    calls = 200 if head.num_streams == 1 else 10
-    rounds, calls = (1, 1) if is_quick else (15, calls)
+    if is_quick:
+        rounds = calls = 1
+    else:
+        rounds = 15
+        calls = 200 if head.num_streams == 1 else 10
     times = median_seconds(contenders, outputs.device, rounds=rounds, calls=calls)
     return {
         "call": f"{type(head).__name__}, a prediction and its update",

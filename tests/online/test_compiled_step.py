@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from torch import nn
 import torchstable as ts
 from tests.online.loops import assert_same
 from tests.online.test_heads import DELAYS, HEADS, C, K, S, both_heads, build, looped, series
-from torchstable._kernels.vector import threads
+from torchstable._kernels.online.cpu import classifier, regressor
 from torchstable._scores.intervals import REGRESSION_SCORES, AbsoluteScore
 from torchstable.online import OnlineClassifier, OnlineRegressor
 
@@ -76,7 +77,13 @@ def test_extreme_outputs_equal_plain_torch(name):
 def test_threads_that_share_the_streams_change_no_result(name, monkeypatch):
     outputs, labels = series(name, 8)
     expected = looped(build(name, DELAYS), outputs, labels)
-    monkeypatch.setattr(threads, "_LEAST_POOLED", 2)
+
+    def one_stream_in_each_thread(work, rows, row_cost):
+        with ThreadPoolExecutor(rows) as pool:  # The last range may reach past the end.
+            list(pool.map(work, [slice(0, 1), slice(1, 2), slice(2, rows + 5)]))
+
+    for module in (classifier, regressor):
+        monkeypatch.setattr(module, "for_row_ranges", one_stream_in_each_thread)
     assert_same(looped(build(name, DELAYS), outputs, labels), expected)
 
 

@@ -31,6 +31,7 @@ from torchstable._kernels.online.reference import (
 from torchstable._rules.label_blend import power_mean
 from torchstable._scores.labels import (
     LOOK_LIKE_PROBABILITIES,
+    LabelScore,
     LabelScoreArgument,
     LACScore,
     check_probabilities,
@@ -101,7 +102,7 @@ class OnlineClassifier(OnlineHead):
     pending_scores: Tensor
     pending_cuts: Tensor
 
-    _derived = (*OnlineHead._derived, "_score", "_pool_score", "_has_looked", "_unseen")
+    _derived = (*OnlineHead._derived, "_score", "_pool_score", "_has_looked", "_unchecked")
 
     def __init__(
         self,
@@ -124,8 +125,8 @@ class OnlineClassifier(OnlineHead):
         self._score = label_score(score, from_logits=self.from_logits, allow_empty=self.allow_empty)
         # The pool's probabilities sum to 1, as those from logits do.
         self._pool_score = dataclasses.replace(self._score, from_logits=True)
-        self._has_looked = False
-        self._unseen: Tensor | None = None
+        self._has_looked = False  # Whether any outputs have been held against `from_logits`.
+        self._unchecked: Tensor | None = None  # Outputs that the next update must look at.
         window = math.ceil(min(max(_LEAST_WINDOW, _MISSES_IN_WINDOW / self.alpha), _MOST_WINDOW))
         for name in ("recent", "ordered"):
             self._add_state(name, (self.num_streams, window), math.inf)
@@ -158,8 +159,8 @@ class OnlineClassifier(OnlineHead):
         return SelectedSets(*self._step(outputs))
 
     def update(self, labels: Labels) -> None:
-        if self._unseen is not None:
-            self._look_at(self._unseen)
+        if self._unchecked is not None:
+            self._look_at(self._unchecked)
         super().update(labels)
 
     def replay(self, outputs: Outputs, labels: TensorLike) -> SelectedSets:
@@ -190,12 +191,12 @@ class OnlineClassifier(OnlineHead):
             if steps or is_readable(stack):
                 self._look_at(stack[:_STEPS_TO_LOOK_AT].flatten(0, 1) if steps else stack)
             else:  # A prediction may not wait for the device, so the update will look.
-                self._unseen = stack
+                self._unchecked = stack
         return stack
 
     def _look_at(self, outputs: Tensor) -> None:
         """Check once that outputs [N, K, C] are what `from_logits` says."""
-        self._unseen = None
+        self._unchecked = None
         if outputs.is_meta:
             return
         if not self.from_logits:
@@ -216,6 +217,10 @@ class OnlineClassifier(OnlineHead):
 
     # The step in the CPU kernels.
 
+    def _has_kernels(self) -> bool:
+        """The kernels leave the scoring to the score, but work out the probabilities themselves."""
+        return type(self._score).probabilities is LabelScore.probabilities
+
     def _predict_compiled(self, outputs: Tensor) -> Issued:
         if self._score.scoring() is not None:
             return super()._predict_compiled(outputs)
@@ -230,6 +235,7 @@ class OnlineClassifier(OnlineHead):
         pooled, index = kernels.pool_classifiers(
             workspace.group(PoolBuffers), self.from_logits, self._is_blended(), inputs, due
         )
+        # With no prediction, `pooled` is empty and there is nothing to score.
         scores = pooled if outputs is None else self._score_array(pooled)
         return kernels.cut_scores(workspace.group(CutBuffers), self.alpha, scores, due), index
 

@@ -235,7 +235,7 @@ class OnlineHead(WatchedBuffers):
 
     def _has_kernels(self) -> bool:
         """Whether the kernels can serve this head's score."""
-        return True
+        raise NotImplementedError
 
     def _run_kernels(self, outputs: Tensor | None, due: Array) -> IssuedArrays:
         """Do T steps in the workspace, and return what they issued.
@@ -260,7 +260,7 @@ class OnlineHead(WatchedBuffers):
         return False
 
     def _predict_compiled(self, outputs: Tensor) -> Issued:
-        self._queue_labels(outputs.shape, 1, _NO_LABELS, _NO_LABELS)
+        self._open_steps(1, outputs.shape, labels=_NO_LABELS, due=_NO_LABELS)
         sets, index = self._run_kernels(outputs, _NO_LABELS)
         return torch.from_numpy(sets[0]), torch.from_numpy(index[0])
 
@@ -288,16 +288,24 @@ class OnlineHead(WatchedBuffers):
             chunk = outputs[start : start + length]
             own_labels = as_array(labels[start : start + length], np.float64)
             due = np.empty_like(own_labels)
-            self._queue_labels(chunk.shape[1:], len(chunk), own_labels, due)
+            self._open_steps(len(chunk), chunk.shape[1:], own_labels, due)
             issued.append(self._run_kernels(chunk, due))
         sets, index = map(np.concatenate, zip(*issued, strict=True))
         return torch.from_numpy(sets), torch.from_numpy(index)
 
-    def _queue_labels(self, shape: torch.Size, steps: int, labels: Array, due: Array) -> None:
-        """Make room in the queues for steps whose outputs have this shape, and queue any labels."""
+    def _open_steps(self, steps: int, shape: torch.Size, labels: Array, due: Array) -> None:
+        """Make room in the queues for T predictions, and mark those as waiting.
+
+        Args:
+            steps: T.
+            shape: That of one step's outputs.
+            labels: A replay's labels [T, S], which join the queues. The loop has none.
+            due: Where a replay wants the labels [T, S] that reach the front.
+        """
         arrays = self._workspace.arrays
         queue = arrays["pending_inputs"]
         check_fit("outputs", shape, queue.shape[1 : 1 + len(shape)])
+        # The kernels treat a queue as a ring, whose front must end at index 0.
         if shift := steps % len(queue):
             for name, array in arrays.items():
                 if name.startswith("pending_"):

@@ -70,7 +70,7 @@ class Workspace:
         """Return the arrays that the fields of a named tuple name."""
         if kind not in self._groups:
             self._groups[kind] = kind._make(self.arrays[name] for name in kind._fields)
-        return self._groups[kind]  # type: ignore[no-any-return]
+        return self._groups[kind]
 
     def _is_fit(self, name: str, buffer: Tensor) -> bool:
         built_as = self._dtypes[name]
@@ -113,8 +113,8 @@ class WatchedBuffers(Delayed):
     @property
     def _unwatched_buffers(self) -> Buffers:
         """The buffers, for code that neither keeps one nor hands one out."""
-        return self.__dict__["_buffers"]  # type: ignore[no-any-return]
+        return self.__dict__["_buffers"]
 
     @property
     def _device(self) -> torch.device:
-        return self._unwatched_buffers["excess"].device  # type: ignore[no-any-return]
+        return self._unwatched_buffers["excess"].device

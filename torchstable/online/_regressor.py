@@ -187,7 +187,7 @@ class OnlineRegressor(OnlineHead):
             inputs = buffers.pending_inputs[:0]
         else:
             inputs = as_array(outputs, np.float64).reshape(-1, *buffers.pending_inputs.shape[1:])
-        return cpu_kernels().run_regressor(  # type: ignore[no-any-return]
+        return cpu_kernels().run_regressor(
             buffers,
             self._radius_settings,
             score=self._kernel_score,

@@ -1,7 +1,8 @@
 """State for S streams of K candidates, and the checks on what a step is given.
 
 Updates check first, and then replace buffers rather than write into them. So a bad update changes
-nothing, and a tensor or `state_dict` read earlier keeps its values.
+nothing, and a tensor or `state_dict` read earlier keeps its values. The heads' kernels do write in
+place, and `_in_place` says how they keep the same promises.
 """
 
 from typing import Any

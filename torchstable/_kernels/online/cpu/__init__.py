@@ -4,6 +4,8 @@ A step has two halves: a prediction from the outputs [T, S, ...], and an update 
 [T, S] that are then due. A replay gives a kernel both. The loop calls the same kernel with T = 1,
 and with an empty array in place of the half that it does not want.
 
+Throughout, `t` numbers a step, `s` a stream, `k` a model and `c` a class.
+
 The kernels write into the buffers that they get. They check no shapes, which is the caller's duty.
 But no value in an array can lead them out of bounds.
 """

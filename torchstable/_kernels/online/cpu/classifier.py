@@ -43,7 +43,8 @@ def pool_classifiers(
 
     def run(own: slice) -> None:
         scratch = np.empty((3, models))
-        start, stop = own.start, min(own.stop, streams)
+        start = own.start
+        stop = min(own.stop, streams)
         _pool(buffers, from_logits, is_blended, outputs, due, pooled, index, scratch, start, stop)
 
     for_row_ranges(run, streams, (predictions * classes + 1) * models * _COST_OF_A_CHANCE)
@@ -63,9 +64,12 @@ def _pool(
     start: int,
     stop: int,
 ) -> None:
+    """Take the streams from `start` to `stop` through all steps."""
     queue = buffers.pending_inputs
     length, _, models, classes = queue.shape
-    is_present, costs, weights = scratch[0], scratch[1], scratch[2]
+    is_present = scratch[0]
+    costs = scratch[1]
+    weights = scratch[2]
     steps = max(len(outputs), len(due))
     for t in range(steps):
         front = front_at(t, steps, length)
@@ -162,8 +166,10 @@ def cut_scores(buffers: CutBuffers, alpha: float, scores: Array, due: Array) -> 
 def _cut(
     buffers: CutBuffers, alpha: float, scores: Array, due: Array, sets: Array, start: int, stop: int
 ) -> None:
+    """Take the streams from `start` to `stop` through all steps."""
     length, _, classes = buffers.pending_scores.shape
-    excess, seen = buffers.excess, buffers.seen
+    excess = buffers.excess
+    seen = buffers.seen
     steps = max(len(scores), len(due))
     for s in range(start, stop):  # One stream at a time keeps its window in the cache.
         span = SPAN + buffers.delays[s]
@@ -195,7 +201,7 @@ def _next_cut(ordered: Array, seen: int, alpha: float, excess: float, span: floa
         return math.inf
     count = min(max(seen, 0), len(ordered))
     above = math.floor((count + 1) * (alpha * (1 - excess / span)))
-    return ordered[max(count - max(above, 1), 0)]  # type: ignore[no-any-return]
+    return ordered[max(count - max(above, 1), 0)]
 
 
 @inline

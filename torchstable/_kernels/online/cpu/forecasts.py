@@ -45,18 +45,22 @@ def bounded(value: float) -> float:
 @inline
 def read_models(outputs: Array, score: int, scratch: Array) -> bool:
     """Read outputs [K, D], and return whether any model says how unsure it is."""
-    spreads, tempered = scratch[SPREADS], scratch[TEMPERED]
+    spreads = scratch[SPREADS]
+    tempered = scratch[TEMPERED]
     widest = 0.0
     for k in range(len(outputs)):
-        first, last = outputs[k, 0], outputs[k, -1]
+        first = outputs[k, 0]
+        last = outputs[k, -1]  # With one column, this is the first again.
         is_present = math.isfinite(first) and math.isfinite(last)
         if score == ABSOLUTE:
-            centre, spread = first, 1.0
+            centre = first
+            spread = 1.0
         elif score == CQR:
             centre = first * 0.5 + last * 0.5
             spread = abs(last - first)
         else:
-            centre, spread = first, last
+            centre = first
+            spread = last
         scratch[IS_PRESENT, k] = is_present
         scratch[CENTRES, k] = centre if is_present else 0.0
         spreads[k] = spread if math.isfinite(spread) else 0.0
@@ -79,7 +83,9 @@ def read_models(outputs: Array, score: int, scratch: Array) -> bool:
 @inline
 def weigh_models(losses: Array, scratch: Array) -> int:
     """Weigh the models that were read, leave out the strays, and return the leader."""
-    centres, costs, weights = scratch[CENTRES], scratch[COSTS], scratch[WEIGHTS]
+    centres = scratch[CENTRES]
+    costs = scratch[COSTS]
+    weights = scratch[WEIGHTS]
     expect_losses(losses, scratch[EXPECTED])
     lowest = least_cost = math.inf
     highest = -math.inf
@@ -99,7 +105,7 @@ def weigh_models(losses: Array, scratch: Array) -> int:
             if have_records and abs(centres[k] - centres[median]) > reach:
                 weights[k] = 0.0
         normalise(weights)
-    return leader_of(weights)  # type: ignore[no-any-return]
+    return leader_of(weights)
 
 
 @inline
@@ -109,7 +115,8 @@ def _weighted_median(centres: Array, weights: Array) -> int:
     Each model that is tried narrows the range in which the median can lie, so few are tried.
     """
     median = 0
-    low, high = -math.inf, math.inf
+    low = -math.inf
+    high = math.inf
     for k in range(len(centres)):
         centre = centres[k]
         if low <= centre < high:
@@ -118,7 +125,8 @@ def _weighted_median(centres: Array, weights: Array) -> int:
                 is_no_later = (centres[j] < centre) | ((centres[j] == centre) & (j <= k))
                 weight_so_far += weights[j] * is_no_later
             if weight_so_far >= HALF_WEIGHT:
-                median, high = k, centre
+                median = k
+                high = centre
             else:
                 low = centre
     return median
@@ -127,7 +135,9 @@ def _weighted_median(centres: Array, weights: Array) -> int:
 @inline
 def combine(leader: int, blend: bool, scratch: Array) -> tuple[float, float, float]:
     """Return the weighed models' centre, their disagreement, and how far they expect to be off."""
-    centres, weights, expected = scratch[CENTRES], scratch[WEIGHTS], scratch[EXPECTED]
+    centres = scratch[CENTRES]
+    weights = scratch[WEIGHTS]
+    expected = scratch[EXPECTED]
     shift = 0.0
     least_expected = math.inf
     for k in range(len(weights)):

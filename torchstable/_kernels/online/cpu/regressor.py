@@ -94,16 +94,22 @@ def _run_streams(
     start: int,
     stop: int,
 ) -> None:
+    """Take the streams from `start` to `stop` through all steps."""
     length, _, models, columns = buffers.pending_inputs.shape
-    excess, seen, hits = buffers.excess, buffers.seen, buffers.hits
+    excess = buffers.excess
+    seen = buffers.seen
+    hits = buffers.hits
     steps = max(len(outputs), len(due))
     for t in range(steps):
         front = front_at(t, steps, length)
         for s in range(start, stop):
-            losses, trends, shares = buffers.losses[s], buffers.trends[s], buffers.shares[s]
+            losses = buffers.losses[s]
+            trends = buffers.trends[s]
+            shares = buffers.shares[s]
             delay = buffers.delays[s]
             gain = settings.gain / (1 + delay / HALVING_DELAY)
 
+            # The prediction goes out, and joins the queues.
             if len(outputs):
                 has_spread = read_models(outputs[t, s], score, scratch)
                 leader = weigh_models(losses, scratch)
@@ -131,6 +137,7 @@ def _run_streams(
                     buffers.pending_intervals[place, s, 0] = lower
                     buffers.pending_intervals[place, s, 1] = upper
 
+            # The update judges the prediction at the front, and moves the weights.
             if len(due) == 0 or math.isnan(due[t, s]):
                 continue
             label = due[t, s]
@@ -141,6 +148,7 @@ def _run_streams(
             read_models(buffers.pending_inputs[front, s], score, scratch)
             learn_losses(losses, label, scratch)
 
+            # If that prediction had a model, its error also moves the radius.
             centre = buffers.pending_chosen[front, s, 0]
             if not math.isfinite(centre):
                 continue
@@ -161,7 +169,8 @@ def _run_streams(
 @inline
 def _guesses(trends: Array, disagreement: float, doubt: float) -> tuple[float, float, float, float]:
     """Return the four guesses at the next error. A hint that says nothing guesses the slow mean."""
-    slow, fast = trends[ERRORS, SLOW], trends[ERRORS, FAST]
+    slow = trends[ERRORS, SLOW]
+    fast = trends[ERRORS, FAST]
     most = MOST_GUESS * max(slow, fast)
     by_disagreement = by_doubt = slow
     if disagreement > 0 and trends[DISAGREEMENT, SLOW] > 0:
@@ -185,7 +194,8 @@ def _radius(unit: float, normal: float, settled_pressure: float, seen: int, dela
 @inline
 def _interval(centre: float, radius: float, is_float32: bool) -> tuple[float, float]:
     """Round the bounds as they will go out, since those decide the miss."""
-    lower, upper = centre - radius, centre + radius
+    lower = centre - radius
+    upper = centre + radius
     if not radius < math.inf or math.isnan(lower) or math.isnan(upper):
         return -math.inf, math.inf
     if is_float32:
@@ -195,7 +205,8 @@ def _interval(centre: float, radius: float, is_float32: bool) -> tuple[float, fl
 
 @inline
 def _learn_trends(trends: Array, hints: Array, error: float, radius: float, pace: float) -> None:
-    disagreement, doubt = hints[0], hints[1]
+    disagreement = hints[0]
+    doubt = hints[1]
     trusted = ERROR_CLIP * radius
     follow(trends[ERRORS], error, ERROR_RATE, trusted if trusted < math.inf else 0.0, pace)
     follow(trends[DISAGREEMENT], disagreement, ERROR_RATE, 0.0, pace)

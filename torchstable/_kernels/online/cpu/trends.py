@@ -21,7 +21,9 @@ def follow(trend: Array, value: float, rate: float, trusted: float, pace: float)
     """Move a trend [3] by a value, which up to `trusted` is never clipped."""
     if not value > 0:
         return
-    slow, fast, count = trend[SLOW], trend[FAST], trend[COUNT]
+    slow = trend[SLOW]
+    fast = trend[FAST]
+    count = trend[COUNT]
     if count > 0:
         value = min(value, max(CLIP * max(slow, fast), trusted))
     even_rate = 1 / (count + 1)
