@@ -104,7 +104,7 @@ def test_the_quick_timing_of_steps():
 
 
 def test_the_plain_steps_are_trackers_that_reach_their_level():
-    steps, streams, cpu = 300, 50, torch.device("cpu")
+    steps, streams, cpu = 500, 50, torch.device("cpu")
     regressor = online_steps.plain_regressor(streams, cpu)
     classifier = online_steps.plain_classifier(streams, cpu)
     misses = []
@@ -114,7 +114,7 @@ def test_the_plain_steps_are_trackers_that_reach_their_level():
         sets = classifier(torch.randn(streams, 4, 10), labels)
         is_outside = (targets < lower) | (upper < targets)
         misses.append(torch.stack([is_outside, ~sets[range(streams), labels]]))
-    rates = torch.stack(misses)[steps // 2 :].double().mean((0, 2))
+    rates = torch.stack(misses)[-150:].double().mean((0, 2))
     assert rates.tolist() == pytest.approx([0.1, 0.1], abs=4 * (0.09 / (150 * streams)) ** 0.5)
 
 

@@ -58,7 +58,7 @@ def test_extreme_outputs_equal_plain_torch(name):
     outputs, labels = series("lac" if name == "probabilities" else name, 16)
     extremes = torch.tensor([math.inf, -math.inf, 3e38, -3e38, 0.0, 0.0])
     if name == "probabilities":
-        outputs, extremes = outputs.softmax(-1), extremes.clamp(min=0)
+        outputs, extremes = outputs.softmax(-1), torch.tensor([math.inf, -1.0, 0.0, 0.0])
     picks = extremes[torch.randint(len(extremes), outputs.shape)]
     outputs[1:] = picks.where(torch.rand(outputs.shape) < 0.2, outputs)[1:]
 
