@@ -139,7 +139,8 @@ def at_label(values: Tensor, labels: Tensor) -> Tensor:
 def are_distributions(values: Tensor) -> bool:
     """Whether, for some model, every row of values [N, K, C] holds probabilities that sum to 1.
 
-    Rows with a NaN are passed over.
+    Rows with a NaN are passed over. This is much stricter than `look_like_probabilities`, since one
+    stream's sound scores can sum to about 1 by chance.
     """
     if not values.is_floating_point():
         return False
