@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchstable as ts
-from benchmarks import serving
+from benchmarks import online_steps, serving
 from benchmarks.heads import forecasts, synthetic
 from benchmarks.report import Row
 from benchmarks.serving import plain_sets
@@ -291,6 +291,7 @@ def main() -> None:
         "max_models=4, on 256 points": [fewer_models(8 if is_quick else 4096, device)],
         "Small batches": list(small(is_quick, device)),
         "Serving loops": list(serving.rows(is_quick, device)),
+        "Online steps": online_steps.rows(is_quick, device),
     }
     if not is_quick:
         tables["The README's example, as a multiple of importing torch"] = [first_use(rounds=7)]

@@ -75,7 +75,7 @@ def timed_row(head: Head, plain: Step, outputs: Tensor, labels: Tensor, is_quick
     times = median_seconds(contenders, outputs.device, rounds=rounds, calls=calls)
     return {
         "call": f"{type(head).__name__}, a prediction and its update",
-        "input": str(list(outputs.shape[1:])),
+        "input": " x ".join(f"{size:,}" for size in outputs.shape[1:]),
         "µs": 1e6 * times["call"],
         "call / plain": times["call"] / times["plain"],
     }
