@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 
 from torchstable._kernels.intervals.contract import LEAST_SCALE
-from torchstable._kernels.intervals.cpu import pools
-from torchstable._kernels.rules.contract import SINGLE
+from torchstable._kernels.intervals.cpu.network import Network
+from torchstable._kernels.intervals.cpu.pools import Blend, Median, Pool, Shaped
+from torchstable._kernels.rules.contract import BLEND, MEDIAN, NETWORK, SHAPED, SINGLE
 from torchstable._kernels.rules.cpu import HeadArguments, Picker, Table, Thresholds
 from torchstable._kernels.vector.control import loop, when
 from torchstable._kernels.vector.maths import largest
@@ -28,8 +29,17 @@ from torchstable._kernels.vector.values import (
     where,
 )
 
+_POOLS: dict[str, Callable[..., Pool]] = {
+    MEDIAN: Median,
+    BLEND: Blend,
+    SHAPED: Shaped,
+    NETWORK: Network,
+}
+
 
 class IntervalSettings(NamedTuple):
+    """What selects a variant of the kernels. Each of the `candidates` has `columns` outputs."""
+
     candidates: int
     columns: int
     real: torch.dtype
@@ -37,16 +47,30 @@ class IntervalSettings(NamedTuple):
     ranks_half_lines: bool
 
 
-Interval = tuple[Value, Value]
+class _Interval(NamedTuple):
+    """The bounds of an interval, which are crossed if it is empty."""
+
+    lower: Value
+    upper: Value
+
+
+class _Measured(NamedTuple):
+    """A candidate's interval, its width, and whether it ranks behind all others."""
+
+    interval: _Interval
+    width: Value
+    is_last: Value
 
 
 class _Candidates:
     """The outputs of the points at hand. A candidate is a list of its columns."""
 
     def __init__(self, settings: IntervalSettings, views: Views) -> None:
-        self.count, self._columns, real, self._score, self._ranks_half_lines = settings
-        self.real, self._views = STORAGE[real], views
-        self.outputs = scratch(self.real, self.count * self._columns, LANES)
+        self._settings = settings
+        self._views = views
+        self.count = settings.candidates
+        self.real = STORAGE[settings.real]
+        self.outputs = scratch(self.real, self.count * settings.columns, LANES)
 
     def load(self, points: Points) -> None:
         self._views.read(points, self.outputs)
@@ -55,97 +79,112 @@ class _Candidates:
         return Table(self.real, LANES, lambda threshold: threshold, thresholds)
 
     def __getitem__(self, k: Index) -> list[Value]:
-        return [self.outputs[k * self._columns + column] for column in range(self._columns)]
+        columns = self._settings.columns
+        return [self.outputs[k * columns + column] for column in range(columns)]
 
     def pick(self, index: Value) -> list[Value]:
-        columns = self._columns
+        """Return each point's own candidate."""
+        columns = self._settings.columns
         return [
             self.outputs.after(column).pick(index, self.count, columns) for column in range(columns)
         ]
 
-    def own(self, thresholds: Table, k: Index) -> tuple[Interval, Value, Value]:
-        """Return a candidate's interval, its width, and whether it ranks last."""
-        lower, upper = _interval(self._score, self[k], thresholds[k])
-        if self._score == "absolute":
-            return (lower, upper), thresholds[k] * 2, ~(abs(self[k][0]) < math.inf)
-        return (lower, upper), upper - lower, upper < lower
+    def measure_at(self, thresholds: Table, k: Index) -> _Measured:
+        """Measure the interval that a candidate has at its own threshold."""
+        interval = _interval(self._settings.score, self[k], thresholds[k])
+        if self._settings.score == "absolute":
+            is_finite = abs(self[k][0]) < math.inf
+            return _Measured(interval, thresholds[k] * 2, ~is_finite)
+        lower, upper = interval
+        return _Measured(interval, upper - lower, upper < lower)
 
-    def measure(
-        self, describe: Callable[[Index], tuple[Interval, Value, Value]], sizes: Block
-    ) -> None:
+    def fill_sizes(self, measure: Callable[[Index], _Measured], sizes: Block) -> None:
         """Rank what is last behind all others, even those of infinite width."""
-        bound, least = largest(self.real), Variable(full(math.inf, self.real, LANES))
+        bound = largest(self.real)
+        least = Variable(full(math.inf, self.real, LANES))
         for k in loop(self.count):
-            _, width, is_last = describe(k)
-            sizes[k] = where(is_last, math.inf, minimum(width, bound))
+            measured = measure(k)
+            sizes[k] = where(measured.is_last, math.inf, minimum(measured.width, bound))
             least.set(minimum(sizes[k], least))
-        if not self._ranks_half_lines or self._score == "absolute":
+        if not self._settings.ranks_half_lines or self._settings.score == "absolute":
             return
-        with when((least == bound).any()):
+        with when((least == bound).any()):  # Some point has no interval of finite width.
             for k in loop(self.count):
-                (lower, upper), _, is_last = describe(k)
+                measured = measure(k)
+                lower, upper = measured.interval
                 reach = minimum(where(lower == -math.inf, upper, 0 - lower), bound)
-                sizes[k] = where((least == bound) & ~is_last, reach, sizes[k])
+                sizes[k] = where((least == bound) & ~measured.is_last, reach, sizes[k])
 
 
 def _interval(
     score: str, candidate: list[Value], threshold: Value, margin: Value | None = None
-) -> Interval:
+) -> _Interval:
     if score in ("absolute", "cqr"):
-        lower, upper, radius = candidate[0], candidate[-1], threshold
+        radius = threshold
+        lower = candidate[0] - radius
+        upper = candidate[-1] + radius
     elif score == "scaled":
-        lower = upper = candidate[0]
         radius = threshold * maximum(LEAST_SCALE, candidate[1])
+        lower = candidate[0] - radius
+        upper = candidate[0] + radius
     else:
         raise ValueError(f"the CPU kernels have no score called {score!r}")
-    lower, upper = lower - radius, upper + radius
     if margin is not None:
-        lower, upper = lower - margin, upper + margin
+        lower = lower - margin
+        upper = upper + margin
     is_unknown = (upper - lower).isnan()
-    return where(is_unknown, -math.inf, lower), where(is_unknown, math.inf, upper)
+    return _Interval(where(is_unknown, -math.inf, lower), where(is_unknown, math.inf, upper))
+
+
+def _uncrossed(interval: _Interval) -> _Interval:
+    """Turn an empty interval into one of width 0, at its middle."""
+    lower, upper = interval
+    bound = largest(lower.dtype)
+    middle = (lower + upper) * 0.5
+    middle = where(middle.isnan(), 0, clamp(middle, -bound, bound))
+    is_empty = lower > upper
+    return _Interval(where(is_empty, middle, lower), where(is_empty, middle, upper))
 
 
 def head(
     grid: Grid, settings: IntervalSettings, given: HeadArguments, intervals: View, indices: View
 ) -> None:
+    """Write each point's interval, from a pool or from the candidate that it picks."""
     block = _Candidates(settings, given.outputs)
     picker = Picker(block.count, LANES, block.real, given.picking)
     thresholds = block.table(given.thresholds)
     seen = thresholds if given.proxies is None else block.table(given.proxies)
+    fill_sizes = functools.partial(block.fill_sizes, functools.partial(block.measure_at, seen))
     pool = None
     if picker.is_fixed and given.picking.method != SINGLE:
-        kind = pools.BY_METHOD[given.picking.method]
+        kind = _POOLS[given.picking.method]
         pool = kind(block.outputs, block.count, settings.score, given.parameters)
     for points in grid:
         block.load(points)
         thresholds.look_up(points)
-        index = picker.index(
-            points, functools.partial(block.measure, functools.partial(block.own, seen))
-        )
-        if pool:
-            score, candidate, margin = pool()
-            lower, upper = _interval(score, candidate, thresholds[0], margin)
+        index = picker.index(points, fill_sizes)
+        if pool is None:
+            interval = _interval(settings.score, block.pick(index), thresholds.pick(index))
         else:
-            lower, upper = _interval(settings.score, block.pick(index), thresholds.pick(index))
-        bound, middle = largest(block.real), (lower + upper) * 0.5
-        middle = where(middle.isnan(), 0, clamp(middle, -bound, bound))
-        intervals.put(points, *(where(lower > upper, middle, end) for end in (lower, upper)))
+            pooled = pool.combine()
+            interval = _interval(pooled.score, pooled.columns, thresholds[0], pooled.margin)
+        intervals.put(points, *_uncrossed(interval))
         indices.put(points, index)
 
 
 def sizes(grid: Grid, settings: IntervalSettings, given: HeadArguments, result: View) -> None:
+    """Write the sizes that a selector sees."""
     block = _Candidates(settings, given.outputs)
     thresholds = block.table(given.thresholds)
     found = scratch(block.real, block.count, LANES)
     for points in grid:
         block.load(points)
         thresholds.look_up(points)
-        block.measure(functools.partial(block.own, thresholds), found)
+        block.fill_sizes(functools.partial(block.measure_at, thresholds), found)
         most = Sweep(block.count, LANES).highest(found)
         for k in loop(block.count):  # If none is last, a selector sees an infinite width as it is.
-            found[k] = where(
-                (found[k] == largest(block.real)) & (most < math.inf), math.inf, found[k]
-            )
+            is_infinite = (found[k] == largest(block.real)) & (most < math.inf)
+            found[k] = where(is_infinite, math.inf, found[k])
         result.write(points, found)
 
 
@@ -157,17 +196,20 @@ def choose(
     intervals: View,
     indices: View,
 ) -> None:
+    """Write the one that each point picks among finished intervals."""
     block = _Candidates(settings, given.outputs)
     picker = Picker(block.count, LANES, block.real, given.picking)
 
-    def describe(k: Index) -> tuple[Interval, Value, Value]:
+    def measure(k: Index) -> _Measured:
         lower, upper = block[k]
+        interval = _Interval(lower, upper)
+        width = upper - lower
         if allow_empty:
-            return (lower, upper), maximum(upper - lower, 0), lower.isnan() | upper.isnan()
-        return (lower, upper), upper - lower, ~(upper - lower >= 0)
+            return _Measured(interval, maximum(width, 0), lower.isnan() | upper.isnan())
+        return _Measured(interval, width, ~(width >= 0))
 
     for points in grid:
         block.load(points)
-        index = picker.index(points, functools.partial(block.measure, describe))
+        index = picker.index(points, functools.partial(block.fill_sizes, measure))
         intervals.put(points, *block.pick(index))
         indices.put(points, index)
