@@ -4,6 +4,7 @@ import torch
 
 from torchstable._kernels.selection.contract import MOST_PAIRWISE
 from torchstable._kernels.selection.cpu.bisection import bisection
+from torchstable._kernels.selection.cpu.keys import Program
 from torchstable._kernels.selection.cpu.pairwise import pairwise
 from torchstable._kernels.vector.launch import Job, vector_planner
 from torchstable._kernels.vector.layouts import Slot, result_slot
@@ -11,7 +12,7 @@ from torchstable._kernels.vector.tiles import LANES
 
 
 def _job(
-    program: str, sizes: Slot, prior: Slot | None, noise: Slot | None, levels: tuple[float, float]
+    kind: str, sizes: Slot, prior: Slot | None, noise: Slot | None, levels: tuple[float, float]
 ) -> Job:
     rows, count = sizes.shape
     if prior is not None and prior.shape not in ((count,), sizes.shape):
@@ -29,10 +30,11 @@ def _job(
         sizes.per_point(),
         prior and prior.per_point(len(prior.shape) - 1),
         noise and noise.per_point(),
-        (key, is_shared_prior, program, tuple(map(float, levels))),
+        Program(kind, (float(levels[0]), float(levels[1])), key, is_shared_prior),
     )
-    kernel, lanes = (pairwise, 2 * LANES) if count <= MOST_PAIRWISE else (bisection, 1)
-    return Job(kernel, arguments, (result,), lanes, cost=count)
+    if count <= MOST_PAIRWISE:
+        return Job(pairwise, arguments, (result,), lanes=2 * LANES, cost=count)
+    return Job(bisection, arguments, (result,), lanes=1, cost=count)
 
 
 @vector_planner
