@@ -1,5 +1,6 @@
 """Programs that run with no torchstable: loaded afresh, compiled ahead of time, and as ONNX."""
 
+import math
 import subprocess
 import sys
 
@@ -10,7 +11,11 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import torchstable as ts
 from tests.heads.data import classification, regression, seeded
+from torchstable._kernels.labels.contract import POWERS
 from torchstable._kernels.rules.contract import POOLS
+from torchstable._rules.label_blend import LabelBlend
+from torchstable._rules.pools import plain_gate
+from torchstable._scores.labels import label_score
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 
@@ -178,6 +183,26 @@ def test_torchs_own_export_of_a_head_can_be_saved(name, tmp_path):
     found = torch.export.load(tmp_path / "head.pt2").module()(outputs)
     assert type(found) is type(head(outputs))
     torch.testing.assert_close(tuple(found), tuple(head(outputs)), equal_nan=True)
+
+
+@pytest.mark.parametrize("power", POWERS)
+def test_a_blend_makes_one_tensor_as_large_as_the_logits(power):
+    """A program has no chunks, so each further one would cost as much as plain torch's softmax."""
+    logits, _ = classification(50, count=4, classes=100)
+    blend = LabelBlend("blend", (0, 1, 2, 3), 4, plain_gate(4, 1.0), power)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        blend.combine(label_score("lac", from_logits=True, allow_empty=False), logits)
+    assert sum(event.self_cpu_memory_usage >= logits.nbytes for event in profile.events()) == 1
+
+
+def test_a_blend_takes_infinite_and_missing_logits_and_leaves_them_as_they_were():
+    head, (logits, _, _) = calibrated("power blend"), points("power blend", 9, 1)
+    logits[0], logits[1, 0, :2], logits[2, 1, 3] = -math.inf, math.inf, math.nan
+    before = logits.clone()
+    sets, _ = ts.export(head, logits).module()(logits)
+    torch.testing.assert_close(logits, before, equal_nan=True, rtol=0, atol=0)
+    assert torch.equal(sets, head(logits).sets)
+    assert sets[2].all()
 
 
 def test_a_random_rule_keeps_its_coverage():

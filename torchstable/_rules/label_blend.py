@@ -35,7 +35,7 @@ from torchstable._rules.pools import (
     plain_gate,
     split_gate,
 )
-from torchstable._scores.labels import LabelScore, below_top, normalised
+from torchstable._scores.labels import LabelScore, below_top, normalise_
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,19 +64,23 @@ class LabelBlend(LabelPool):
     def combine(self, score: LabelScore, outputs: Tensor) -> Tensor:
         assert self.parameters is not None
         biases, sharpness, factors = split_gate(self.parameters.to(outputs.dtype))
-        roots = self._roots(score, outputs, factors)
-        log_tops = roots.amax(-1).clamp(min=NEGLIGIBLE).log() / self.power
+        roots, tops = self._roots(score, outputs, factors)
+        log_tops = tops.log() / self.power
         return power_mean(roots, torch.softmax(biases + sharpness * log_tops, -1), self.power)
 
-    def _roots(self, score: LabelScore, outputs: Tensor, factors: Tensor) -> Tensor:
-        """Return each model's probabilities to the power, [n, K, C]."""
+    def _roots(self, score: LabelScore, outputs: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each model's probabilities to the power [n, K, C], and the largest of them."""
         if self.power == 1 and not score.from_logits:
-            return score.probabilities(outputs)
+            probabilities = score.probabilities(outputs)
+            return probabilities, probabilities.amax(-1).clamp(min=NEGLIGIBLE)
         logits = score.of_all_classes(outputs)
         if not score.from_logits:
-            logits = logits.masked_fill(logits < NEGLIGIBLE, 0).log()
-        roots = (below_top(logits) * (self.power * factors[..., None])).exp()
-        return roots / _undo_power(roots, self.power).sum(-1, keepdim=True) ** self.power
+            logits = logits.masked_fill(logits < NEGLIGIBLE, 0).log_()
+        # An exported program runs this on a whole batch, where a new tensor costs as much as eight
+        # passes over an old one. So the steps work in place, on the one that `below_top` makes.
+        roots = below_top(logits).mul_(self.power * factors[..., None]).exp_()
+        divisors = _totals(roots, self.power) ** self.power
+        return roots.div_(divisors[..., None]), divisors.reciprocal()  # Each top root was 1.
 
     def rounding_error(self, dtype: torch.dtype) -> float:
         """Undoing the power magnifies rounding twice: in each model's max(p), and in the blend."""
@@ -117,14 +121,26 @@ class LabelBlend(LabelPool):
 
 
 def power_mean(roots: Tensor, weights: Tensor, power: float) -> Tensor:
-    """Blend probabilities to the power [..., K, C] by weights [..., K], into [..., 1, C]."""
-    mean = (weights[..., None] * roots).sum(-2, keepdim=True)
-    return mean if power == 1 else normalised(_undo_power(mean, power))
+    """Blend probabilities to the power [..., K, C] by weights [..., K], into [..., 1, C].
+
+    This overwrites `roots`.
+    """
+    mean = roots.mul_(weights[..., None]).sum(-2, keepdim=True)
+    return mean if power == 1 else normalise_(_undo_power_(mean, power))
 
 
-def _undo_power(roots: Tensor, power: float) -> Tensor:
-    """Square until the power is 1, which is several times as fast as a general power."""
-    return roots if power == 1 else _undo_power(roots * roots, 2 * power)
+def _totals(roots: Tensor, power: float) -> Tensor:
+    """Return the sums [n, K] over the classes of roots [n, K, C], once their power is undone."""
+    if power == 1:
+        return roots.sum(-1)
+    models = roots.unbind(1)
+    room = torch.empty_like(models[0])  # The models take turns in it.
+    return torch.stack([_undo_power_(room.copy_(own), power).sum(-1) for own in models], 1)
+
+
+def _undo_power_(roots: Tensor, power: float) -> Tensor:
+    """Square in place until the power is 1, which is several times as fast as a general power."""
+    return roots if power == 1 else _undo_power_(roots.mul_(roots), 2 * power)
 
 
 class Gates(NamedTuple):

@@ -89,7 +89,7 @@ class LabelScore(Score):
         """Return probabilities [..., C] in the outputs' type. A row with a NaN is all NaN."""
         outputs = self.of_all_classes(outputs)
         if self.from_logits:
-            return normalised(below_top(outputs).exp())
+            return normalise_(below_top(outputs).exp_())
         probabilities = outputs.clamp(min=0)
         return probabilities + probabilities.sum(-1, keepdim=True) * 0  # This spreads a NaN.
 
@@ -456,15 +456,15 @@ def look_like_probabilities(logits: Tensor, binary: bool = False) -> bool:
 
 
 def below_top(logits: Tensor) -> Tensor:
-    """Subtract each row's largest logit. Infinite logits tie among themselves."""
+    """Return a new tensor of logits less each row's largest. Infinite ones tie among themselves."""
     largest = torch.finfo(logits.dtype).max
     logits = logits.clamp(-largest, largest)
-    return logits - logits.amax(-1, keepdim=True)
+    return logits.sub_(logits.amax(-1, keepdim=True))
 
 
-def normalised(weights: Tensor) -> Tensor:
-    """Divide rows by their sums. `softmax` adds in one pass, which loses a long row's tail."""
-    return weights / weights.sum(-1, keepdim=True)
+def normalise_(weights: Tensor) -> Tensor:
+    """Divide rows by their sums, in place. `softmax` would lose the tail of a long row."""
+    return weights.div_(weights.sum(-1, keepdim=True))
 
 
 def _class_numbers(probabilities: Tensor) -> Tensor:
