@@ -49,6 +49,16 @@ def test_a_generator_repeats_the_draw():
     assert torch.equal(first.intervals, intervals[torch.arange(99), first.index])
 
 
+def test_noise_on_huge_pages_is_what_torch_draws():
+    sizes, selector = torch.rand(2**20 + 3, 4), ts.MinSE(0.2)
+    ours, theirs = (torch.Generator().manual_seed(1) for _ in range(2))
+    expected = selector.sample(sizes, noise=torch.rand(len(sizes), generator=theirs))
+    assert torch.equal(selector.sample(sizes, generator=ours), expected)
+    assert torch.equal(ours.get_state(), theirs.get_state())
+    torch.manual_seed(1)
+    assert torch.equal(selector.sample(sizes), expected)
+
+
 @pytest.mark.parametrize("batch", [(0,), (), (2, 3)])
 def test_any_batch_shape(batch):
     masks, intervals = torch.rand(*batch, 4, 5) < 0.5, torch.rand(*batch, 4, 2)

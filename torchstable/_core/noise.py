@@ -10,6 +10,7 @@ from torch import Tensor
 from torchstable._core.devices import moved_to
 from torchstable._core.inputs import TensorLike, as_tensor
 from torchstable._core.modes import is_eager, is_readable
+from torchstable._core.pages import empty_on_huge_pages, suits_huge_pages
 from torchstable._core.warn import warn
 
 
@@ -17,11 +18,14 @@ def uniform_noise(
     shape: tuple[int, ...], device: torch.device, generator: torch.Generator | None
 ) -> Tensor:
     """Draw float32 uniforms in [0, 1). A CPU generator also serves other devices."""
-    if generator is None:  # Dynamo traces no `generator` argument, not even None.
+    source = device if generator is None else generator.device
+    if is_eager() and suits_huge_pages(shape, torch.float32) and source.type == "cpu":
+        # This is all that `torch.rand` does, but for the choice of memory.
+        noise = empty_on_huge_pages(shape, torch.float32).uniform_(generator=generator)
+    elif generator is None:  # Dynamo traces no `generator` argument, not even None.
         return torch.rand(size=shape, dtype=torch.float32, device=device)
-    noise = torch.rand(
-        size=shape, dtype=torch.float32, device=generator.device, generator=generator
-    )
+    else:
+        noise = torch.rand(size=shape, dtype=torch.float32, device=source, generator=generator)
     return moved_to(noise, device)
 
 

@@ -2,8 +2,6 @@
 
 import ctypes
 import functools
-import math
-import mmap
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.pages import empty_on_huge_pages, suits_huge_pages
+
 Array = np.ndarray[Any, Any]
 
 _CPU = torch.device("cpu")
-_HUGE_PAGE = 2**21
-_madvise = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None
 _BFLOAT16 = np.dtype([("bits", np.uint16)])  # NumPy has no such type.
 _NAMES = "bool uint8 uint16 uint32 uint64 int8 int16 int32 int64 float16 float32 float64"
 _DTYPES = {getattr(torch, name): np.dtype(name) for name in _NAMES.split()}
@@ -27,20 +25,10 @@ _Memory: Any = ctypes.c_char * (sys.maxsize // 2)  # Longer than any tensor.
 
 def allocator(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[], Tensor]:
     """Return the quickest way to make such a tensor, again and again."""
-    if _madvise is not None and math.prod(shape) * dtype.itemsize >= 2 * _HUGE_PAGE:
-        return functools.partial(_on_huge_pages, shape, dtype)
+    if suits_huge_pages(shape, dtype):
+        return functools.partial(empty_on_huge_pages, shape, dtype)
     # Torch reads bare sizes faster than a tuple, or than a dtype and a device.
     return functools.partial(_EMPTY[dtype].new_empty, *shape)
-
-
-def _on_huge_pages(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """Page faults would otherwise cost more than the kernel."""
-    assert _madvise is not None
-    result = torch.empty(shape, dtype=dtype, device=_CPU)
-    skip = -result.data_ptr() % mmap.PAGESIZE
-    start, length = ctypes.c_void_p(result.data_ptr() + skip), result.nbytes - skip
-    _madvise(start, ctypes.c_size_t(length - length % mmap.PAGESIZE), mmap.MADV_HUGEPAGE)
-    return result
 
 
 def view(tensor: Tensor) -> Array:
