@@ -67,6 +67,11 @@ def test_heads_match_the_reference(case):
     samples.assert_head_matches(kernels_for(case), case)
 
 
+def test_a_network_with_more_outputs_than_registers():
+    """Its 19 outputs fall into groups that overlap, and its loops are not written out."""
+    samples.assert_head_matches(interval_kernels, Case("absolute", "network", 1, "hard", 17))
+
+
 @pytest.mark.parametrize("case", samples.SELECTING, ids=str)
 def test_sizes_match_the_reference(case):
     samples.assert_sizes_match(kernels_for(case), case)
