@@ -52,13 +52,19 @@ def smallest_set(masks: Tensor, rows: Tensor) -> Tensor:
 
 def regressors(points: int, device: torch.device) -> Iterator[Case]:
     data, tested = forecasts(CALIBRATION, device), forecasts(points, device)[0]
-    plain = partial(plain_intervals, tested, 1 + torch.rand(8, device=device))
+    thresholds = 1 + torch.rand(8, device=device)
+    plain = partial(plain_intervals, tested, thresholds)
     for rule, selector in {"smallest": ts.Smallest(), "MinSE": MINSE, "default": "auto"}.items():
         head = ts.ConformalRegressor(ALPHA, score="scaled", selector=selector).calibrate(*data)
         yield Case(f"regressor, {rule}", partial(head, tested), plain, tested)
     head, means = ts.ConformalRegressor(ALPHA), tested[..., 0].contiguous()
     head.calibrate(data[0][..., 0], data[1])
     yield Case("regressor, point forecasts", partial(head, means), plain, means)
+    if points > 10**6:
+        plain = partial(plain_intervals, tested[: 10**6], thresholds)
+        yield Case(
+            "regressor, point forecasts", partial(head, means[: 10**6]), plain, means[: 10**6]
+        )
 
 
 def finished_sets(points: int, device: torch.device) -> Iterator[Case]:
@@ -104,6 +110,21 @@ def classifiers(elements: int, is_quick: bool, device: torch.device) -> Iterator
     yield label_case(
         "classifier by class", head, logits_of(elements // 4 // classes, classes, device)
     )
+
+
+def exported_and_drawn(
+    points: int, elements: int, is_quick: bool, device: torch.device
+) -> Iterator[Case]:
+    classes = 2 if is_quick else 1000
+    head = classifier(classes, device)
+    logits = logits_of(elements // 4 // classes, classes, device)
+    program = ts.export(head, logits[:2]).module()
+    for batch in (logits, logits[:256], logits[:1]):
+        name = f"exported classifier, {head.summary().rule}"
+        yield Case(name, partial(program, batch), partial(plain_sets, batch), batch)
+
+    sizes = torch.rand(points, 8, device=device)
+    yield Case("MinSE.sample", partial(MINSE.sample, sizes), partial(sizes.argmin, -1), sizes)
 
 
 def real_files(folder: Path, device: torch.device) -> Iterator[Case]:
@@ -277,6 +298,7 @@ def main() -> None:
         regressors(points, device),
         finished_sets(points, device),
         classifiers(elements, is_quick, device),
+        exported_and_drawn(points, elements, is_quick, device),
     ]
     if options.data:
         cases.append(real_files(options.data, device))
