@@ -22,6 +22,17 @@ def test_a_captured_graph_follows_its_inputs():
     assert torch.equal(index, selector.sample(sizes, noise=noise))
 
 
+def test_a_prior_that_one_stream_copies_is_ready_for_another():
+    sizes = torch.rand(1000, 3, device="cuda")
+    expected = ts.MinSE(0.1, prior=[0.2, 0.5, 0.3]).cuda()(sizes)
+    selector = ts.MinSE(0.1, prior=[0.2, 0.5, 0.3])
+    torch.cuda.synchronize()
+    with torch.cuda.stream(torch.cuda.Stream()):
+        torch.cuda._sleep(10**8)  # The copy queues behind this.
+        selector(sizes)
+    assert torch.equal(selector(sizes), expected)
+
+
 def test_outputs_past_32_bits():
     rows = 2**31 // 8 + 1
     if torch.cuda.mem_get_info()[0] < 40 * rows:

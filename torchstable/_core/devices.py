@@ -55,7 +55,7 @@ def raised_to(thresholds: Tensor, device: torch.device) -> Tensor:
 def resident(
     state: Tensor, device: torch.device, move: Callable[[Tensor, torch.device], Tensor] = moved_to
 ) -> Tensor:
-    """Return a module's tensor on the device of its inputs, copied once and not on every call."""
+    """Return a module's tensor on the device of its inputs. Only the call that copies it waits."""
     if state.device == device:
         return state
     if (
@@ -70,7 +70,18 @@ def resident(
     if device not in known or known[device][0] != edition:
         with torch.inference_mode(False):  # The copy must outlive that mode.
             copy = move(state, device)
-        if may_be_fake(copy):
+        if may_be_fake(copy) or not _finish_copying(device):
             return copy
         known[device] = edition, copy
     return known[device][1]
+
+
+def _finish_copying(device: torch.device) -> bool:
+    """Wait for the current stream, so that any other may read the copy. A capture cannot wait."""
+    if device.type != "cuda":
+        return True
+    with torch.cuda.device(device):
+        if torch.cuda.is_current_stream_capturing():
+            return False
+        torch.cuda.current_stream().synchronize()
+    return True
