@@ -56,3 +56,8 @@ $(BIN)/python:
 	$(INSTALL) --no-compile --editable ".[test]"
 	$(INSTALL) --no-deps puncc
 	touch $@ .venv/examples
+
+# Run this in an environment of your own, since the pinned one may have no CUDA build of torch.
+.PHONY: gpu-report
+gpu-report:
+	$(PYTHON) -m benchmarks.gpu_report

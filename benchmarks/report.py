@@ -24,7 +24,7 @@ class Parser(argparse.ArgumentParser):
         name = (spec.name if spec else module).removesuffix(".__main__")
         super().__init__(prog=f"python -m {name}", description=description)
         self.add_argument("--json", type=writable, metavar="FILE", help="also write JSON here")
-        self.add_argument("--page", type=_page, metavar="FILE", help="also write Markdown here")
+        self.add_argument("--page", type=page_path, metavar="FILE", help="also write Markdown here")
 
     def report(
         self, options: argparse.Namespace, tables: Mapping[str, Sequence[Row]], note: str = ""
@@ -73,7 +73,7 @@ def writable(text: str) -> Path:
     return path
 
 
-def _page(text: str) -> Path:
+def page_path(text: str) -> Path:
     path = writable(text)
     if path.is_file() and path.stat().st_size and _WRITTEN_BY.encode() not in path.read_bytes():
         raise argparse.ArgumentTypeError(f"no benchmark wrote {path}: name another file")
