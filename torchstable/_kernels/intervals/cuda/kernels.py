@@ -21,6 +21,7 @@ from torchstable._kernels.rules.cuda.choice import (
     MEDIAN,
     NETWORK,
     SHAPED,
+    SINGLE,
     at_least,
     at_most,
     candidates,
@@ -55,6 +56,7 @@ def head(intervals, indices, call, V: tl.constexpr):
         elif V.method == MEDIAN:
             first, second = median(first, V), median(second, V)
         else:
+            tl.static_assert(V.method == SINGLE, "no kernel has this pool")
             first, second = entry(first, 0), entry(second, 0)
         threshold = tl.load(thresholds_of(call, place, 0, V)).to(V.real)
         lower, upper = _ends(first, second, threshold, V)
@@ -102,6 +104,8 @@ def choose(intervals, indices, call, V: tl.constexpr):
 @triton.jit
 def _columns(call, place, V: tl.constexpr):
     """Return the first and the last column of the outputs. Their padding may hold anything."""
+    IS_KNOWN: tl.constexpr = (V.score == "absolute" or V.score == "scaled") or V.score == "cqr"
+    tl.static_assert(IS_KNOWN, "no kernel has this score")
     k = candidates(V)[:, None]
     if V.is_dense and V.count == len(V.sources):
         offsets = place.point * V.columns

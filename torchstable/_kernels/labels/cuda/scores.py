@@ -24,7 +24,8 @@ from torchstable._kernels.rules.cuda.choice import BLEND, INF
 from torchstable._kernels.rules.cuda.reading import each
 from torchstable._kernels.selection.cuda.tiles import as_bits
 
-LAC, APS, MARGIN = map(tl.constexpr, (contract.LAC, contract.APS, rules.MARGIN))
+LAC, APS, SAPS = map(tl.constexpr, (contract.LAC, contract.APS, contract.SAPS))
+MARGIN = tl.constexpr(rules.MARGIN)
 
 
 class Edge(NamedTuple):
@@ -65,6 +66,7 @@ def _conformity(call, row, noise, rank, weight, after, V: tl.constexpr):
         if not V.has_logits:
             found += 1 - row.total
     else:
+        tl.static_assert(V.scoring.kind == SAPS, "no kernel has this score")
         top = row.top * row.unit
         found = 1 - tl.where(rank == 0, noise * top, top + ((rank - 1).to(V.real) + noise) * step)
     return found if V.scoring.allow_empty else tl.where(rank == 0, INF, found)

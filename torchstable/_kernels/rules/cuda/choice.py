@@ -37,6 +37,7 @@ def select(sizes, call, place, V: tl.constexpr):
         keys = rank_keys(sizes, V.count)
         index = tl.min(tl.where(keys == tl.min(keys, 0), candidates(V)[:, None], V.count - 1), 0)
     else:
+        tl.static_assert(V.method == MINSE or V.method == ADAMINSE, "no kernel has this method")
         scale, level = real(call.levels[0], sizes.dtype), real(call.levels[1], sizes.dtype)
         base_alpha, noise = real(call.levels[2], sizes.dtype), each(call.inputs.draws, place, V)
         index = draw(
