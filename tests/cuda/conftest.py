@@ -17,9 +17,9 @@ _DRIVER = emulator.install(int(_ARCHITECTURE)) if _ARCHITECTURE else None
 _DEVICE = "cpu" if _IS_INTERPRETED or _DRIVER else "cuda"
 _CAN_LAUNCH = _DEVICE == "cpu" or torch.cuda.is_available()
 
-collect_ignore = ["running"] * (not _CAN_LAUNCH) + ["compiled"] * (
-    _IS_INTERPRETED or not _CAN_LAUNCH
-)
+collect_ignore = [] if _CAN_LAUNCH else ["running", "compiled"]
+if _IS_INTERPRETED:
+    collect_ignore = ["compiled"]
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from torchstable._kernels.selection.cuda import launch  # noqa: E402
 from torchstable._kernels.selection.cuda.variants import SelectionVariant  # noqa: E402
 
 as_published = pytest.mark.skipif(
-    not triton.__version__.startswith("3.9."), reason="the published counts are Triton 3.9's"
+    not triton.__version__.startswith("3.7."), reason="the published counts are Triton 3.7's"
 )
 
 

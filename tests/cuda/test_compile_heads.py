@@ -1,5 +1,6 @@
 """Compile the heads' kernels ahead of time."""
 
+import dataclasses
 import os
 
 import pytest
@@ -13,7 +14,10 @@ from benchmarks.registers import heads
 from benchmarks.registers.machine import compile_for, listing
 from tests.cuda.test_compile import as_published
 from tests.head_samples import Case, head_arguments
+from torchstable._kernels.intervals.cuda.variants import IntervalVariant
+from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.labels.cuda import launch, probe
+from torchstable._kernels.probe.toolchain import cause_of
 
 
 @as_published
@@ -66,3 +70,22 @@ def test_a_variant_has_one_compiled_kernel_which_is_its_probes():
     examples.append(probe.HEAD.example(probe.HEAD.variant(*examples[0]), memory.device))
     assert len({probe.HEAD.variant(*each) for each in examples}) == 1
     assert len({compile_for(launch.label_head.launch(*each), 90).hash for each in examples}) == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "changes", "what"),
+    [
+        (("aps", "blend", 2, 4), {"scoring": Scoring(7, 0.0, 0, True, False)}, "score"),
+        (("lac", "minse", 2, 4), {"method": "trimmed"}, "method"),
+        (("cqr", "blend", 2), {"score": "relative"}, "score"),
+        (("cqr", "blend", 2), {"method": "trimmed"}, "pool"),
+    ],
+)
+def test_what_a_kernel_does_not_know_does_not_compile(arguments, changes, what, monkeypatch):
+    monkeypatch.setattr(IntervalVariant, "is_pool", True)
+    planned = heads.case(*arguments).launch
+    *others, variant = planned.arguments
+    planned = planned._replace(arguments=(*others, dataclasses.replace(variant, **changes)))
+    with pytest.raises(Exception, match=r"^at \d") as caught:
+        compile_for(planned, 80)
+    assert cause_of(caught.value).endswith(f"no kernel has this {what}")

@@ -22,6 +22,22 @@ def test_a_captured_graph_follows_its_inputs():
     assert torch.equal(index, selector.sample(sizes, noise=noise))
 
 
+def test_a_captured_graph_shares_a_long_row():
+    logits = 3 * torch.randn(41, 1, 128_000, device="cuda")
+    labels = logits[:40, 0].softmax(-1).multinomial(1)[:, 0]
+    head = ts.ConformalClassifier(0.2, score="aps", randomized=False).calibrate(logits[:40], labels)
+    step = logits[40:]
+    head(step)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        sets = head(step).sets
+    for row in logits[:3]:
+        step.copy_(row)
+        graph.replay()
+        with ts.use_backend("reference"):
+            assert (sets != head(step).sets).sum() <= 1
+
+
 def test_a_prior_that_one_stream_copies_is_ready_for_another():
     sizes = torch.rand(1000, 3, device="cuda")
     expected = ts.MinSE(0.1, prior=[0.2, 0.5, 0.3]).cuda()(sizes)

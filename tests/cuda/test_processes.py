@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from tests.cuda.emulator.driver import c_compiler
 
@@ -26,9 +27,11 @@ def assert_passes(folder, root, **variables):
 
 
 def test_the_kernels_pass_their_tests_under_the_interpreter(pytestconfig):
+    pytest.importorskip("triton", "3.3")  # The interpreter of 3.2 widens sums of integers.
     assert_passes("running", pytestconfig.rootpath, TRITON_INTERPRET="1")
 
 
+@pytest.mark.skipif(torch.cuda.is_available(), reason="they run on the GPU")
 @pytest.mark.skipif(not c_compiler(), reason="needs a C compiler and Python's headers")
 def test_the_compiled_kernels_pass_their_tests_on_the_emulator(pytestconfig):
-    assert_passes("compiled", pytestconfig.rootpath, EMULATED_GPU="80", CUDA_VISIBLE_DEVICES="")
+    assert_passes("compiled", pytestconfig.rootpath, EMULATED_GPU="80")

@@ -19,7 +19,7 @@ def uniform_noise(
 ) -> Tensor:
     """Draw float32 uniforms in [0, 1). A CPU generator also serves other devices."""
     source = device if generator is None else generator.device
-    if is_eager() and suits_huge_pages(shape, torch.float32) and source.type == "cpu":
+    if source.type == "cpu" and is_eager() and suits_huge_pages(shape, torch.float32):
         # This is all that `torch.rand` does, but for the choice of memory.
         noise = empty_on_huge_pages(shape, torch.float32).uniform_(generator=generator)
     elif generator is None:  # Dynamo traces no `generator` argument, not even None.

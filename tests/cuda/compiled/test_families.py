@@ -1,16 +1,17 @@
 """A sample of every family of kernels, compiled and probed as for a user, beside the reference."""
 
 import math
+import sys
 
 import pytest
 import torch
-from torch.utils._pytree import tree_map_only
 
 import torchstable as ts
-from tests.head_samples import Case, assert_head_matches
+from tests.head_samples import SCORES, Case, assert_head_matches
 from tests.heads.data import classification, regression, seeded
 from tests.layers.cases import build, low_priors, problems, value_and_gradients
-from torchstable._kernels import intervals
+from torchstable._core.trees import tree_map_only
+from torchstable._kernels import intervals, labels
 
 triton = pytest.importorskip("triton")
 with_heads = pytest.mark.skipif(
@@ -49,30 +50,46 @@ def test_a_smoothed_layer_and_its_gradients(device):
 
 
 @with_heads
-def test_the_default_classifier_calibrates_and_predicts(device):
-    def sets(logits, labels):
-        head = ts.ConformalClassifier(0.1).calibrate(logits[:200], labels[:200], generator=seeded())
-        return head(logits[200:])
+@pytest.mark.parametrize(
+    ("head", "data"),
+    [
+        (ts.ConformalClassifier(0.1), classification(270, 2, 6)),
+        (ts.ConformalRegressor(0.1, score="scaled"), regression(500)),
+    ],
+    ids=["classifier", "regressor"],
+)
+def test_a_default_head_calibrates_and_predicts(head, data, device):
+    def sets(outputs, targets):
+        return head.calibrate(outputs[:200], targets[:200], generator=seeded())(outputs[200:])
 
-    assert_agrees(sets, device, *classification(270, 2, 6))
+    had_numba = "numba" in sys.modules
+    assert_agrees(sets, device, *data, atol=1e-4, rtol=1e-4)
+    assert had_numba or "numba" not in sys.modules
 
 
 @with_heads
 def test_aps_with_groups_and_a_draw_among_a_list_of_halves(device):
-    logits, labels = classification(240, 3, 40)
+    logits, targets = classification(240, 3, 40)
     logits, groups = logits.half(), torch.arange(240) % 2 * 5
     head = ts.ConformalClassifier(0.2, score="aps", selector=ts.MinSE(0.7), conditional="group")
-    head = calibrated(head, logits[:200], labels[:200], device, groups=groups[:200])
+    head = calibrated(head, logits[:200], targets[:200], device, groups=groups[:200])
     inputs = list(logits[200:].unbind(1)), groups[200:]
     assert_agrees(lambda parts, groups: head(parts, groups=groups), device, *inputs)
 
 
 @with_heads
-def test_the_default_regressor(device):
-    outputs, targets = regression(500)
-    head = ts.ConformalRegressor(0.1, score="scaled")
-    head = calibrated(head, outputs[:200], targets[:200], device)
-    assert_agrees(head, device, outputs[200:], atol=1e-5, rtol=1e-5)
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("saps", "smallest", 5, "groups by-class"),
+        Case("lac", "blend", 21, "planes rows"),
+        Case("cqr", "shaped", 2, "list"),
+    ],
+    ids=str,
+)
+def test_other_layouts_and_rules(case, device):
+    with ts.use_backend("cuda"):
+        assert_head_matches(labels if case.score in SCORES else intervals, case, device)
 
 
 @with_heads

@@ -8,14 +8,13 @@ This leaves out the machine code that ptxas makes of the PTX, the hardware's app
 order in which memory becomes visible, streams and time.
 """
 
-from tests.cuda.emulator.driver import Driver
+from tests.cuda.emulator.driver import PROCESSORS, Driver
 from torchstable._kernels.probe import toolchain
 
 
 def install(architecture=80):
     """From now on, `ts.use_backend("cuda")` runs the compiled kernels on CPU tensors."""
     driver = Driver(architecture)
-    import torchstable._kernels.intervals.cuda.calls  # noqa: F401
-
-    toolchain.is_interpreted = lambda: True
+    toolchain.can_launch_on = lambda device: device.type == "cpu"
+    toolchain.processors = lambda device: PROCESSORS
     return driver

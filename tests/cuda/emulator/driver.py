@@ -1,5 +1,6 @@
 """Put the stand-in for libcuda under Triton, and execute what Triton launches on it."""
 
+import atexit
 import ctypes
 import functools
 import gc
@@ -55,9 +56,10 @@ class Driver:
         active = CudaDriver()  # It would ask torch for these three.
         active.get_device_capability = lambda _=None: divmod(architecture, 10)
         active.get_current_device = lambda: 0
-        active.get_current_stream = lambda _=None: 0
+        active.get_current_stream = (0).__mul__  # Like the real one, this is no Python call.
         triton.runtime.driver.set_active(active)
         gc.freeze()  # This keeps all that is imported so far out of `_alive`.
+        atexit.register(gc.unfreeze)
 
     def on_launch(self, *launch):
         """An exception cannot cross C, so it goes back as an error code, which Triton raises."""
@@ -91,8 +93,9 @@ def _build(folder):
     return ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
 
 
-def _alive(kind):
-    return [each for each in gc.get_objects() if issubclass(type(each), kind)]
+def _alive(*kinds):
+    """An object refers to its class."""
+    return [each for each in gc.get_referrers(*kinds) if type(each) in kinds]
 
 
 @functools.cache
@@ -108,9 +111,6 @@ def _tensors_among(arguments):
     numbers |= {(number - 2**62) >> 1 for number in numbers}  # The heads seal their addresses.
     return [
         tensor
-        for tensor in _alive(torch.Tensor)
-        if type(tensor) in (torch.Tensor, torch.nn.Parameter)
-        and torch._C._has_storage(tensor)
-        and tensor.numel()
-        and tensor.data_ptr() in numbers
+        for tensor in _alive(torch.Tensor, torch.nn.Parameter)
+        if torch._C._has_storage(tensor) and tensor.numel() and tensor.data_ptr() in numbers
     ]

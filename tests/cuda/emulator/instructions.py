@@ -48,7 +48,7 @@ def _store(threads, step):
 def _add_atomically(threads, step):
     if "add" not in step.options:
         raise NotImplementedError("this atomic operation")
-    register, address, term = step.operands
+    register, address, term = step.operands if step.name == "atom" else ["_", *step.operands]
     space, chosen = _space(threads, step)
     addresses, terms = _addresses(threads, address), threads.read(term, step.types[0])
     before = np.zeros_like(terms)
@@ -134,6 +134,7 @@ _MOVES = {
     "ld": _load,
     "st": _store,
     "atom": _add_atomically,
+    "red": _add_atomically,
     "ldmatrix": _move_matrices,
     "stmatrix": _move_matrices,
     "mov": _move,

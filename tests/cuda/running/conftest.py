@@ -27,20 +27,6 @@ def _patch_the_language_once():
 
 
 @pytest.fixture(autouse=True)
-def _sums_keep_their_type(monkeypatch):
-    """Triton 3.2's interpreter lets NumPy widen a sum of int32, and then bitcasts it as int32."""
-
-    def total(self, tile):
-        values = tile.handle.data
-        return self.to_tensor(
-            values.sum(self.axis, values.dtype, keepdims=self.keep_dims), tile.dtype
-        )
-
-    if pytest.importorskip("triton").__version__.startswith("3.2."):
-        monkeypatch.setattr("triton.runtime.interpreter.ReduceOps.sum", total)
-
-
-@pytest.fixture(autouse=True)
 def _silent_infinities():
     with np.errstate(all="ignore"):  # As on a GPU, in lanes whose result is not used.
         yield
@@ -48,7 +34,7 @@ def _silent_infinities():
 
 @pytest.fixture
 def first_use(monkeypatch):
-    for name, empty in {"_passed": {}, "_failures": {}, "_warned": set()}.items():
+    for name, empty in {"_faults": {}, "_warned": set()}.items():
         monkeypatch.setattr(trust, name, empty)
     for family in (intervals, labels, selection, smoothed):
         for operator in vars(family).values():

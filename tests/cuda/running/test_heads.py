@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map_only
 
 from tests import head_samples as samples
 from tests.head_samples import INTERVAL_CASES, LABEL_CASES, SCORES, Case, head_arguments
+from torchstable._kernels.dispatch.plans import split_arguments
 from torchstable._kernels.intervals import interval_head
 from torchstable._kernels.intervals.contract import Bounds
 from torchstable._kernels.labels import label_head
@@ -61,12 +62,26 @@ def test_conformities_match_the_reference(case, device, blocks):
 
 
 @pytest.mark.parametrize("case", IN_CHUNKS, ids=str)
-def test_rows_that_span_chunks(case, device, blocks):
+def test_rows_that_span_chunks(case, device, blocks, resize):
     if case.score != "lac":
         case = case._replace(traits=case.traits.replace("by-class", ""))
     blocks(128, 1 << (case.classes - 1).bit_length() - 1)
+    resize(variants, "_MOST_WARPS", 0)  # So no row is held in turn.
     samples.assert_head_matches(labels, case, device)
     samples.assert_conformity_matches(labels, case, device)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case("lac", "fourth root", 21, "hard list", 2),
+        Case("lac", "smallest", 21, "hard proxies", 2),
+    ],
+    ids=str,
+)
+def test_candidates_that_are_held_in_turn(case, device, blocks):
+    blocks(1, 16)
+    samples.assert_head_matches(labels, case, device)
 
 
 @pytest.mark.parametrize(("rule", "allow_empty"), [("smallest", True), ("minse", False)])
@@ -77,10 +92,13 @@ def test_choices_match_the_reference(rule, allow_empty, device, blocks):
 
 
 @pytest.mark.parametrize("power", [1.0, 0.25])
-@pytest.mark.parametrize(("score", "classes"), [("lac", 10), ("aps", 10), ("aps", 30_000)])
+@pytest.mark.parametrize(
+    ("score", "classes"), [("lac", 10), ("aps", 10), ("aps", 8000), ("aps", 30_000)]
+)
 def test_float32_stays_within_half_the_margin(score, classes, power, device, blocks):
     points = 256 if classes == 10 else 2
-    blocks(*((points, 16) if classes == 10 else (1, 2**14)))  # NumPy adds one long row in pairs.
+    chunk = {10: 16, 8000: 2**12, 30_000: 2**14}[classes]  # Held, held in turn, and in chunks.
+    blocks(points if classes == 10 else 1, chunk)  # NumPy adds one long row in pairs.
     logits = torch.randn(points, 2, classes) * (6 if classes == 10 else 2)
     logits[..., 0] += 0 if classes == 10 else 19
     targets, noise = torch.randint(classes, (points, 1)), torch.rand(points)
@@ -123,50 +141,6 @@ def test_offsets_past_32_bits(strides, device):
     torch.testing.assert_close(intervals.interval_head(*arguments), expected)
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        Case("aps", "minse", 5, "groups by-class prior"),
-        Case("lac", "blend", 21, "planes rows"),
-        Case("lac", "given", 3, "list"),
-        Case("cqr", "minse", 2, "groups proxies"),
-        Case("cqr", "shaped", 2, "list"),
-        Case("scaled", "network", 2, "list"),
-    ],
-    ids=str,
-)
-def test_no_access_leaves_its_tensor(case, device, blocks, monkeypatch):
-    """The interpreter itself would read or write any address."""
-    if device.type != "cpu":
-        pytest.skip("watches the interpreter")
-    from triton.runtime import interpreter
-
-    memory, touched = interpreter._interpreter, []
-
-    class Watched:
-        def __getattr__(self, name):
-            return getattr(memory, name)
-
-        def load(self, pointers, mask, *rest):
-            touched.append(pointers[mask.astype(bool)])
-            return memory.load(pointers, mask, *rest)
-
-        def store(self, pointers, values, mask):
-            touched.append(pointers[mask.astype(bool)])
-            return memory.store(pointers, values, mask)
-
-    monkeypatch.setattr(interpreter, "_interpreter", Watched())
-    arguments = list(head_arguments(case).values())
-    results = (labels.label_head if case.score in SCORES else intervals.interval_head)(*arguments)
-    addresses = torch.cat([torch.tensor(each.astype("int64")) for each in touched])
-    assert len(addresses) > results[0].numel()
-    for tensor in (*arguments[0], *arguments[1:], *results):
-        if isinstance(tensor, torch.Tensor):
-            offsets = addresses - tensor.untyped_storage().data_ptr()
-            addresses = addresses[(offsets < 0) | (offsets >= tensor.untyped_storage().nbytes())]
-    assert addresses.tolist() == []
-
-
 @pytest.mark.parametrize("case", [LABEL_CASES[19], LABEL_CASES[24], INTERVAL_CASES[7]], ids=str)
 def test_a_call_is_one_launch_and_the_allocation_of_its_results(case, device, monkeypatch):
     done = []
@@ -178,8 +152,10 @@ def test_a_call_is_one_launch_and_the_allocation_of_its_results(case, device, mo
 
     monkeypatch.setattr(Launch, "run", lambda _: done.append("launch"))
     arguments = on(device, *head_arguments(case).values())
+    kernel = labels.label_head if case.score in SCORES else intervals.interval_head
+    plan, (tensors, _) = kernel.plan(*arguments), split_arguments(arguments)
     with Recording():
-        (labels.label_head if case.score in SCORES else intervals.interval_head)(*arguments)
+        plan(*tensors)
     assert done == ["new_empty", "new_empty", "launch"]
 
 

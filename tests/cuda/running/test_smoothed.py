@@ -8,8 +8,7 @@ import torch
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-import torchstable as ts
-from tests.layers.cases import assert_feasible, build, low_priors, problems, value_and_gradients
+from tests.layers.cases import assert_feasible, problems
 from torchstable._kernels import smoothed
 from torchstable._kernels.probe.launch import Launch
 from torchstable._kernels.smoothed import cuda, reference
@@ -82,20 +81,6 @@ def test_no_rows_and_shapes_that_do_not_belong(device):
 def test_a_nan_in_the_prior_shows(device):
     sizes, prior = torch.tensor([[[1.0, 2, 3]], [[0.5, math.nan, 0.5]]], device=device)
     assert launch.smoothed_forward(sizes, prior, 1.0, 0.0, 0.0, 0.3)[0].isnan().all()
-
-
-@low_priors
-@pytest.mark.usefixtures("first_use")
-@pytest.mark.parametrize("name", ["minse with tau", "adaminse"])
-def test_a_layer_passes_the_probes_and_reaches_the_kernels(name, device, resize):
-    resize(launch, "TILE", 512)
-    layer, inputs = build(name, 3, 0.3), [each.float() for each in problems(9, 3)]
-    with ts.use_backend("reference"):
-        expected = value_and_gradients(layer, *inputs)
-    with ts.use_backend("cuda"), patch.object(Launch, "run", autospec=True, side_effect=Launch.run):
-        actual = value_and_gradients(layer, *(each.to(device) for each in inputs))
-        assert Launch.run.call_count == 4  # Each of the two kernels after its probe.
-    assert_close(actual, expected, check_device=False)
 
 
 class Work(TorchDispatchMode):

@@ -35,26 +35,6 @@ def replace(monkeypatch):
     return replace
 
 
-@pytest.mark.parametrize(
-    ("selector", "dtype"),
-    [
-        (ts.MinSE(0.7, 0.1), torch.bfloat16),
-        (ts.Smallest(), torch.int64),
-        (ts.AdaMinSE(0.1, 0.03), torch.float32),
-        (ts.AdaMinSE(0.1, 0.03, [0.2, 0.5, 0.3]), torch.float64),
-    ],
-)
-def test_selectors_reach_the_kernels(selector, dtype, device):
-    sizes = (3 * torch.rand(2, 10, 3, device=device)).to(dtype)
-    noise = torch.rand(2, 10, device=device)
-    with ts.use_backend("reference"):
-        expected = selector(sizes), selector.sample(sizes, noise=noise)
-    with ts.use_backend("cuda"):
-        actual = selector(sizes), selector.sample(sizes, noise=noise)
-    torch.testing.assert_close(actual, expected)
-    assert len(trust._passed[device]) == 2
-
-
 def test_each_variant_is_probed_once(sizes, replace):
     launcher = replace("minse", launch.minse)
     assert cuda.passes_a_probe(sizes)
@@ -150,14 +130,20 @@ def test_a_failed_probe_warns_once(fault, message, sizes, replace):
     [RuntimeError("ptxas failed"), lambda *arguments: reference.adaminse_sample(*arguments) ^ 1],
     ids=["compile error", "mismatch"],
 )
-def test_a_variant_that_fails_later_gives_the_reference(fault, sizes, replace):
+def test_a_variant_that_fails_turns_off_no_other(fault, sizes, replace):
     assert cuda.passes_a_probe(sizes)
     replace("adaminse_sample", fault)
     arguments = (sizes.half(), None, sizes[:, 0], 0.1, 0.05)
     with pytest.warns(RuntimeWarning, match="adaminse_sample .*torch.float16"):
         index = cuda.adaminse_sample(*arguments)
     assert torch.equal(index, reference.adaminse_sample(*arguments))
-    assert not cuda.passes_a_probe(sizes)
+
+    launcher = replace("adaminse_sample", reference.adaminse_sample)
+    cuda.adaminse_sample(*arguments)
+    assert launcher.call_count == 0
+    cuda.adaminse_sample(sizes, *arguments[1:])
+    assert launcher.call_count == 2  # Another variant's probe, and its call.
+    assert cuda.passes_a_probe(sizes)
 
 
 def test_the_probe_notices_float32_levels_in_float64(sizes, replace):

@@ -1,8 +1,6 @@
 """The heads' kernels as users reach them: behind the probe, and beside the other two backends."""
 
 import itertools
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -10,13 +8,12 @@ import torch
 import torchstable as ts
 from tests.head_samples import INTERVAL_CASES, LABEL_CASES, SCORES, Case, head_arguments
 from tests.heads.data import classification, regression, seeded
-from tests.plan_samples import PLAN_CASES, assert_one_plan_serves_all_points, operator_for
+from tests.plan_samples import PLAN_CASES, assert_one_plan_serves_all_points
 from torchstable._kernels.intervals import cuda as intervals
 from torchstable._kernels.labels import cuda as labels
 from torchstable._kernels.labels import label_head
 from torchstable._kernels.labels.cuda import variants
 from torchstable._kernels.probe import toolchain, trust
-from torchstable._kernels.probe.launch import Launch
 
 pytest.importorskip("triton", "3.4")
 launch = pytest.importorskip("torchstable._kernels.labels.cuda.launch")
@@ -77,7 +74,7 @@ def test_the_reference_serves_calls_beyond_the_limits(case, device):
     head, arguments = head_for(case), arguments_on(device, case)
     expected = head.operator.reference(*arguments)
     torch.testing.assert_close(head(*arguments), expected)
-    assert (trust._passed, trust._failures) == ({}, {})
+    assert trust._faults == {}
 
 
 def test_an_older_triton_gives_one_warning_and_keeps_selection(device, monkeypatch):
@@ -89,34 +86,6 @@ def test_an_older_triton_gives_one_warning_and_keeps_selection(device, monkeypat
     assert (len(caught), any(trusted)) == (1, False)
     with ts.use_backend("cuda"):
         assert ts.active_backend(rows) == "cuda"
-
-
-_DEFAULT_USE = """
-import sys, torch, torchstable as ts
-from tests.heads.data import classification, regression, seeded
-from torchstable._kernels.probe import trust
-
-def sets(backend, kind, outputs, targets):
-    outputs, head = outputs.to(sys.argv[1]), kind()
-    with ts.use_backend(backend):
-        head.calibrate(outputs[:200], targets[:200], generator=seeded())
-        return head(list(outputs[200:].unbind(1)))[:2]
-
-for task in [
-    (lambda: ts.ConformalClassifier(0.1), *classification(230, 2, 4)),
-    (lambda: ts.ConformalRegressor(0.1, score="scaled"), *regression(230, count=2)),
-]:
-    torch.testing.assert_close(sets("cuda", *task), sets("reference", *task))
-assert "numba" not in sys.modules
-print(*{name for passed in trust._passed.values() for name, _ in passed})
-"""
-
-
-def test_default_calibration_and_calls_need_no_numba(device, pytestconfig):
-    command = [sys.executable, "-c", _DEFAULT_USE, str(device)]
-    done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert {"label_head", "label_conformity", "interval_head"} <= {*done.stdout.split()}
 
 
 def misses(head, make, device, seeds):
@@ -169,21 +138,4 @@ def test_tied_intervals_stay_covered(device):
 def test_one_plan_serves_all_points(case, device):
     with ts.use_backend("cuda"):
         assert_one_plan_serves_all_points(case, device)
-    assert len(trust._passed[device]) > 1  # The points with gaps between them take another variant.
-
-
-@pytest.mark.parametrize("case", [PLAN_CASES[0], PLAN_CASES[3]], ids=str)
-def test_a_plan_makes_few_python_calls_before_its_launch(case, device, monkeypatch):
-    operator, arguments = operator_for(case), arguments_on(device, case)
-    with ts.use_backend("cuda"):
-        plan = operator.plan(*arguments)
-    outputs, *others = arguments[: len(operator.tensor_names)]
-    fewer, events = [part[:7] for part in outputs], []
-    monkeypatch.setattr(Launch, "run", lambda _: events.append("launch"))
-    sys.setprofile(lambda frame, event, _: events.append(event))
-    try:
-        plan(fewer, *others)
-    finally:
-        sys.setprofile(None)
-    assert events.count("launch") == 1
-    assert events.count("call") <= 15
+    assert len(trust._faults) > 1  # The points with gaps between them take another variant.

@@ -10,19 +10,43 @@ from torch import Tensor
 
 from torchstable._kernels.dispatch.plans import Planner, split_arguments
 
+_NO_HOOKS = None, None, None  # What Triton would tell its own profiler, and two calls to that.
+
 
 class Launch(NamedTuple):
-    """One run of a Triton kernel. Its `arguments` start with the results, which are still empty."""
+    """One run of a Triton kernel. Its `arguments` start with the results, which are still empty.
+
+    Triton takes dozens of Python calls to find the code for some arguments. Launches that are sure
+    to get the same code may skip that by sharing `loaded`, a list that the first of them fills.
+    That one takes the short way too, so a probe checks it.
+    """
 
     kernel: Any
     programs: int
     arguments: tuple[Any, ...]
     options: Mapping[str, Any]
+    loaded: list[Any] | None = None
 
     def run(self) -> None:
-        if self.programs:
-            with torch.cuda.device_of(self.arguments[0]):  # Triton takes the current device.
-                self.kernel[(self.programs,)](*self.arguments, **self.options)
+        if not self.programs:
+            return
+        device = self.arguments[0].get_device()
+        if device >= 0 and device != torch.cuda.current_device():
+            with torch.cuda.device(device):  # Triton takes the current device.
+                self.run()
+        elif self.loaded is None:
+            self.kernel[(self.programs,)](*self.arguments, **self.options)
+        else:
+            if not self.loaded:
+                self.loaded[:] = self._load()
+            start, stream_of, *handles = self.loaded
+            start(self.programs, 1, 1, stream_of(device), *handles, *_NO_HOOKS, *self.arguments)
+
+    def _load(self) -> tuple[Any, ...]:
+        from triton.runtime import driver
+
+        code = self.kernel.run(*self.arguments, grid=(1,), warmup=True, **self.options)
+        return code.run, driver.active.get_current_stream, code.function, code.packed_metadata
 
 
 class Launcher(abc.ABC):

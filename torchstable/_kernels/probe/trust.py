@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchstable._core.modes import is_intercepted
 from torchstable._core.trees import tree_map_only
+from torchstable._kernels.dispatch.backends import forced_backend
 from torchstable._kernels.dispatch.plans import (
     Plan,
     Planner,
@@ -46,9 +47,8 @@ class Probe(NamedTuple):
 
 
 _lock = threading.RLock()
-_passed: dict[torch.device, set[tuple[str, Hashable]]] = {}
-# One failure casts doubt on the compiler or the driver, so it closes the device to all families.
-_failures: dict[torch.device, str] = {}
+# For each device, operator and variant that has been probed: its fault, or None if it has none.
+_faults: dict[tuple[torch.device, str, Hashable], str | None] = {}
 _warned: set[str] = set()
 
 
@@ -69,22 +69,22 @@ class Family:
             return "Triton is not installed"
         if rows.is_floating_point() and rows.element_size() == 1:
             return f"its kernels do not take {rows.dtype}"
-        if reason := self.limit(rows) or self._unfit_triton():
+        if reason := self.limit(rows) or self._unfit_triton(rows.device):
             return reason
-        if not (rows.is_cuda or (rows.is_cpu and toolchain.is_interpreted())):
-            return f"the input is on {rows.device}"
-        return _failures.get(rows.device)
+        return None if toolchain.can_launch_on(rows.device) else f"the input is on {rows.device}"
 
     def is_trusted(self, rows: Tensor) -> bool:
         """Whether to send `rows` to the guarded operators. Warns of a Triton that is unfit."""
         reason = self.obstacle(rows)
-        if reason and toolchain.is_installed() and reason == self._unfit_triton():
+        if reason and toolchain.is_installed() and reason == self._unfit_triton(rows.device):
             _warn_once(reason)
         return reason is None
 
-    def _unfit_triton(self) -> str | None:
+    def _unfit_triton(self, device: torch.device) -> str | None:
         """A fault that all families share is worded alike, so that it gives one warning."""
-        return toolchain.fault() or toolchain.fault(self.oldest_triton)
+        if reason := toolchain.fault() or toolchain.fault(self.oldest_triton):
+            return reason
+        return toolchain.launcher_fault() if toolchain.can_launch_on(device) else None
 
     @cached_property
     def launchers(self) -> ModuleType:
@@ -110,17 +110,18 @@ class Guarded(Planner):
 
         def choose(*tensors: Any) -> Plan:
             arguments = (*tensors, *settings)
-            if self.probe.variant(*arguments) is None:
+            if self.passes(*arguments):
+                plan = plan_with(self._kernel(), arguments)
+                return by_layout.add(layout_of(*tensors), plan or reference)
+            variant = self.probe.variant(*arguments)
+            fault = _faults.get((device, self.operator.name, variant))
+            if fault and forced_backend() == "cuda":
+                raise ValueError(f"the 'cuda' backend is forced, but {fault}: use 'auto'")
+            if fault or variant is None:
                 return by_layout.add(layout_of(*tensors), reference)
-            if not self.passes(*arguments):
-                return reference  # This is not kept, since a probe may be possible next time.
-            return by_layout.add(
-                layout_of(*tensors), plan_with(self._kernel(), arguments) or reference
-            )
+            return reference  # This is not kept, since a probe may be possible next time.
 
         def run(*tensors: Any) -> Any:
-            if device in _failures:
-                return reference(*tensors)
             plan = by_layout.get(layout_of(*tensors)) or choose(*tensors)
             return plan(*tensors)
 
@@ -134,26 +135,26 @@ class Guarded(Planner):
         """Whether the variant for these arguments is sound. Its first use runs the probe."""
         device = first_tensor(arguments).device
         variant = self.probe.variant(*arguments)
-        key = self.operator.name, variant
-        if variant is not None and _is_untried(device, key) and can_probe(device):
+        key = device, self.operator.name, variant
+        if variant is not None and key not in _faults and can_probe(device):
             with _lock:
-                if _is_untried(device, key):
+                if key not in _faults:
                     self._try(variant, device)
-        return device not in _failures and key in _passed.get(device, ())
+        return key in _faults and _faults[key] is None
 
     def _try(self, variant: Hashable, device: torch.device) -> None:
+        """A failure turns off this variant alone, since every other has its own probe."""
         try:
             fault = self._fault(variant, device)
         except torch.OutOfMemoryError:
             raise  # This says nothing about the kernel, so the next call tries again.
         except Exception as error:
-            fault = f"raised {type(error).__name__}: {error}"
+            fault = f"raised {toolchain.cause_of(error)}"
         name = self.operator.name
-        if fault is None:
-            _passed.setdefault(device, set()).add((name, variant))
-        else:
-            _failures[device] = f"the kernel for {name} on {device} {fault}, at {variant}"
-            _warn_once(_failures[device])
+        fault = fault and f"one variant of the kernel for {name} on {device} {fault}, at {variant}"
+        _faults[device, name, variant] = fault
+        if fault:
+            _warn_once(fault)
 
     def _fault(self, variant: Hashable, device: torch.device) -> str | None:
         """Run the launcher on the device and the reference on the CPU. This waits for both."""
@@ -177,12 +178,10 @@ def candidates_up_to(most: int) -> Callable[[Tensor], str | None]:
     return limit
 
 
-def has_passed_any(device: torch.device) -> bool:
-    return device in _passed
-
-
-def _is_untried(device: torch.device, key: tuple[str, Hashable]) -> bool:
-    return key not in _passed.get(device, ()) and device not in _failures
+def has_only_passed(device: torch.device) -> bool:
+    """Whether some variant has been probed on this device, and none has failed."""
+    with _lock:
+        return {fault for key, fault in _faults.items() if key[0] == device} == {None}
 
 
 def can_probe(device: torch.device) -> bool:
@@ -203,8 +202,8 @@ def _warn_once(reason: str) -> None:
             return
         _warned.add(reason)
     warnings.warn(
-        f"torchstable will use its slower reference implementation, because {reason}. Upgrade "
-        "Triton, or set TORCHSTABLE_BACKEND=reference to choose that without this warning.",
+        f"torchstable will use its slower reference implementation, because {reason}. Set "
+        "TORCHSTABLE_BACKEND=reference to use it for everything, without this warning.",
         RuntimeWarning,
         stacklevel=2,
     )

@@ -18,8 +18,8 @@ import numba
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.serialize import dumps
 
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
-_EDITION = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+from torchstable._kernels.edition import EDITION
+
 _SEAL_BYTES = hashlib.sha256().digest_size
 
 
@@ -27,7 +27,7 @@ def cache_for(function: Callable[..., Any]) -> Any:
     """Return the function's cache, which keeps nothing if no folder is writable."""
     # Numba watches only the kernel's own file, so an upgrade that changed an inlined part would
     # run the old code. It does go by the name.
-    function.__qualname__ += f"_{_EDITION}"
+    function.__qualname__ += f"_{EDITION}"
     try:
         return _Cache(function)
     except Exception:

@@ -43,7 +43,7 @@ from torchstable._kernels.selection.cuda.tiles import entry, places, to_columns
 
 @triton.jit
 def head(intervals, indices, call, V: tl.constexpr):
-    place = locate(call, V)
+    place = locate(call, tl.program_id(0), V)
     first, second = _columns(call, place, V)
     if V.is_pool:
         index, margin = whole(call.candidate), 0
@@ -83,7 +83,7 @@ def head(intervals, indices, call, V: tl.constexpr):
 
 @triton.jit
 def sizes(result, call, V: tl.constexpr):
-    place = locate(call, V)
+    place = locate(call, tl.program_id(0), V)
     first, second = _columns(call, place, V)
     thresholds = tl.load(thresholds_of(call, place, candidates(V)[:, None], V)).to(V.real)
     found, is_last = _sizes(first, second, thresholds, V)
@@ -93,7 +93,7 @@ def sizes(result, call, V: tl.constexpr):
 
 @triton.jit
 def choose(intervals, indices, call, V: tl.constexpr):
-    place = locate(call, V)
+    place = locate(call, tl.program_id(0), V)
     lower, upper = _columns(call, place, V)
     is_last = (lower != lower) | (upper != upper) if V.allow_empty else ~(upper - lower >= 0)
     found = _with_half_lines(tl.where(upper > lower, upper - lower, 0), lower, upper, is_last, V)

@@ -12,7 +12,7 @@ from torchstable._kernels.rules.cuda.choice import (
     at_least,
     candidates,
     factors_of,
-    gate_weights,
+    gate_exponents,
     softmax2,
     within,
 )
@@ -97,7 +97,8 @@ def _weigh(first, second, gate, V: tl.constexpr):
         widest = tl.max(tl.where(is_candidate(V), claimed, -INF), 0)
         spreads = spreads * at_least(tl.where(claimed <= 0, widest, claimed), LEAST_SCALE)
     least = tl.min(tl.where(is_candidate(V), spreads, INF), 0)
-    return gate_weights(gate, k, is_candidate(V), -_log2(spreads * (1 / least), V), V), spreads
+    exponents = gate_exponents(gate, k, -_log2(spreads * (1 / least), V), V)
+    return softmax2(exponents, is_candidate(V)), spreads
 
 
 @triton.jit

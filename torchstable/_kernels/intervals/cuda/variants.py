@@ -17,7 +17,7 @@ from torchstable._kernels.rules.cuda.variants import (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class IntervalVariant(HeadVariant):
     """`is_dense` promises contiguous outputs: one for each candidate, or one at 16 bytes."""
 

@@ -1,4 +1,4 @@
-"""From outputs to sets, sizes or conformities. No block reads what any block writes."""
+"""From outputs to sets, sizes or conformities."""
 
 # mypy: disable-error-code="no-untyped-def"
 
@@ -15,6 +15,7 @@ from torchstable._kernels.labels.cuda.scores import (
     passes,
     within_edge,
 )
+from torchstable._kernels.labels.cuda.sharing import as_tile, from_team, share_of
 from torchstable._kernels.labels.cuda.softmax import (
     blank,
     classes_of,
@@ -45,7 +46,16 @@ from torchstable._kernels.rules.cuda.reading import (
 
 @triton.jit
 def head(sets, indices, call, V: tl.constexpr):
-    place = locate(call, V)
+    if V.shares == 1:
+        _head(sets, indices, call, locate(call, tl.program_id(0), V), V)
+    else:  # There may be fewer teams than points.
+        team, teams = tl.program_id(0) // V.shares, tl.num_programs(0) // V.shares
+        for point in range(team, whole(call.points).to(tl.int32), teams):
+            _head(sets, indices, call, locate(call, point, V), V)
+
+
+@triton.jit
+def _head(sets, indices, call, place, V: tl.constexpr):
     k = candidates(V)[:, None, None]
     if V.method == SINGLE or V.method == BLEND:
         index, slot = whole(call.candidate), tl.zeros((1, 1, 1), tl.int32)
@@ -53,7 +63,7 @@ def head(sets, indices, call, V: tl.constexpr):
         if V.method == GIVEN:
             index = given(call, place, V)
         else:
-            index = select(_sizes(call, place, k, V), call, place, V)
+            index = select(_sizes(call, place, V), call, place, V)
         slot = index[None, None, :]
         k = slot
     row, noise = weigh(call, place, k, V), noise_of(call, place, V)
@@ -65,37 +75,37 @@ def head(sets, indices, call, V: tl.constexpr):
         numbers = numbers_from(start, V)
         weights = weights_at(call, place, row.recipe, start, V, V.method == BLEND)
         if IS_SEARCHED:
-            members, edge = within_edge(weights, edge)
+            members, edge = within_edge(call, weights, edge, V)
         else:
             cuts = _cuts(call, thresholds, numbers, V, V.by_class)
             members = passes(call, row, noise, weights, numbers, cuts, V)
         _store_set(sets, members | row.is_lost, call, place, numbers, V)
-    tl.store(indices + place.point, index, place.is_real)
+    tl.store(indices + place.point, index, place.is_real & (share_of(V) == 0))
 
 
 @triton.jit
 def sizes(result, call, V: tl.constexpr):
-    place = locate(call, V)
-    store_each(result, _sizes(call, place, candidates(V)[:, None, None], V), place, V.count)
+    place = locate(call, tl.program_id(0), V)
+    store_each(result, _sizes(call, place, V), place, V.count)
 
 
 @triton.jit
 def conformity(result, call, V: tl.constexpr):
-    place = locate(call, V)
+    place = locate(call, tl.program_id(0), V)
     row = weigh(call, place, candidates(V)[:, None, None], V)
-    label = tl.minimum(tl.maximum(each(call.inputs.labels, place, V), 0), classes_of(call) - 1)
+    label = tl.minimum(tl.maximum(each(call.inputs.labels, place, V), 0), classes_of(call, V) - 1)
     found = label_conformity(call, place, row, label.to(tl.int32)[None, None, :], V)
     store_each(result, tl.sum(found, 1), place, 1 if V.method == BLEND else V.count)
 
 
 @triton.jit
 def choose(sets, indices, call, V: tl.constexpr):
-    place = locate(call, V)
+    place = locate(call, tl.program_id(0), V)
     k, counts = candidates(V)[:, None, None], tl.full((V.width, 1, V.points), 0, tl.int32)
     for start in range(0, extent(call, V), V.chunk):
         numbers = numbers_from(start, V)
         is_in = outputs_at(call, place, k, numbers, V) != 0
-        counts += count_of(is_in & (numbers < classes_of(call)))
+        counts += count_of(is_in & (numbers < classes_of(call, V)))
     found = tl.sum(counts, 1).to(tl.float32)
     index = select(
         found if V.scoring.allow_empty else tl.where(found == 0, INF, found), call, place, V
@@ -108,8 +118,20 @@ def choose(sets, indices, call, V: tl.constexpr):
 
 
 @triton.jit
-def _sizes(call, place, k, V: tl.constexpr):
+def _sizes(call, place, V: tl.constexpr):
     """Return the sizes [WIDTH, POINTS] at the proxy thresholds, or else at the real ones."""
+    if V.in_turn:
+        found = tl.full((V.width, V.points), 0, tl.float32)
+        for k in range(V.count):
+            size = _sizes_of(call, place, k + tl.zeros((1, 1, 1), tl.int32), V)
+            found = tl.where(candidates(V)[:, None] == k, size, found)
+    else:
+        found = _sizes_of(call, place, candidates(V)[:, None, None], V)
+    return found
+
+
+@triton.jit
+def _sizes_of(call, place, k, V: tl.constexpr):
     row, noise = weigh(call, place, k, V), noise_of(call, place, V)
     if call.inputs.parameters is None:
         thresholds = thresholds_of(call, place, k, V)
@@ -118,7 +140,7 @@ def _sizes(call, place, k, V: tl.constexpr):
     BY_CLASS: tl.constexpr = V.by_class and call.inputs.parameters is None
     if V.scoring.kind != LAC and not BY_CLASS:
         edge = find_edge(call, place, row, noise, cut_of(tl.load(thresholds), V), V)
-        size = tl.minimum(edge.above + edge.ties, classes_of(call))  # Padding ranks last.
+        size = tl.minimum(edge.above + edge.ties, classes_of(call, V))  # Padding ranks last.
     else:
         size = blank(row.recipe, tl.int32)
         for start in range(0, extent(call, V), V.chunk):
@@ -126,21 +148,23 @@ def _sizes(call, place, k, V: tl.constexpr):
             weights = weights_at(call, place, row.recipe, start, V, False)
             cuts = _cuts(call, thresholds, numbers, V, BY_CLASS)
             members = passes(call, row, noise, weights, numbers, cuts, V)
-            size += count_of(members & (numbers < classes_of(call)))
-    return tl.sum(tl.where(row.is_lost, classes_of(call), size), 1).to(tl.float32)
+            size += count_of(members & (numbers < classes_of(call, V)))
+        if V.shares > 1:
+            size = as_tile(tl.sum(from_team((size,), call, V)[0], 0))
+    return tl.sum(tl.where(row.is_lost, classes_of(call, V), size), 1).to(tl.float32)
 
 
 @triton.jit
 def _cuts(call, thresholds, numbers, V: tl.constexpr, BY_CLASS: tl.constexpr):
     if BY_CLASS:
         stride = stride_of(call.inputs.thresholds, 1 if call.inputs.groups is None else 2)
-        thresholds = thresholds + tl.minimum(numbers, classes_of(call) - 1) * stride
+        thresholds = thresholds + tl.minimum(numbers, classes_of(call, V) - 1) * stride
     return cut_of(tl.load(thresholds), V)
 
 
 @triton.jit
 def _store_set(sets, members, call, place, numbers, V: tl.constexpr):
-    classes = classes_of(call)
+    classes = classes_of(call, V)
     if V.classes_first:
         entries = sets + (
             (place.example * classes + numbers) * whole(call.positions) + place.position

@@ -10,6 +10,7 @@ from torchstable._kernels.labels import checks
 from torchstable._kernels.labels.checks import LabelCall
 from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.labels.cuda import kernels
+from torchstable._kernels.labels.cuda.sharing import BOARD
 from torchstable._kernels.labels.cuda.softmax import Own
 from torchstable._kernels.labels.cuda.variants import variant_of
 from torchstable._kernels.probe.launch import LaunchPlanner
@@ -55,4 +56,6 @@ def _launcher(
 ) -> HeadLauncher:
     weight = sealed_real(scoring.weight, call.dtype)
     own = Own(sealed(call.classes), weight, sealed(scoring.free_ranks))
-    return HeadLauncher(operator, kernel, call, variant_of(call), results, torch.float32, own)
+    return HeadLauncher(
+        operator, kernel, call, variant_of(call), results, torch.float32, own, BOARD.value
+    )

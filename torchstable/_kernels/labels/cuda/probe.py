@@ -7,7 +7,14 @@ import torch
 
 from torchstable._kernels.labels import checks
 from torchstable._kernels.labels.contract import Scoring
-from torchstable._kernels.labels.cuda.variants import SHORT, LabelVariant, variant_of
+from torchstable._kernels.labels.cuda.variants import (
+    FEW,
+    MOST_HELD,
+    SHORT,
+    LabelVariant,
+    layout_of_rows,
+    variant_of,
+)
 from torchstable._kernels.rules.checks import Inputs
 from torchstable._kernels.rules.cuda.probe import DISTINCT, inputs_of, method_of, probe_of
 
@@ -17,8 +24,14 @@ _LIKELY = 6
 def _classes(variant: LabelVariant) -> int:
     """Leave some padding. A row that is not held must be longer than any that is."""
     if variant.is_held:
-        return variant.chunk - (variant.chunk > 2)
-    return 4 * variant.chunk + SHORT + 1
+        return variant.chunk * variant.shares - variant.alignment * (variant.chunk > 2)
+    return (MOST_HELD if _is_long(variant) else 4 * variant.chunk) + SHORT + variant.alignment
+
+
+def _is_long(variant: LabelVariant) -> bool:
+    """Whether a variant reads in chunks only rows that could not be held in turn, or long ones."""
+    may_turn = variant.is_unit and variant.dtypes.thresholds is not None
+    return not variant.is_held and (may_turn or variant.alignment > 1)
 
 
 def _logits(variant: LabelVariant) -> np.ndarray:
@@ -40,9 +53,9 @@ def _inputs(variant: LabelVariant, device: torch.device, are_masks: bool = False
         values = torch.from_numpy(values).clamp(max=9).softmax(-1).numpy()
 
     row = values.shape[-1:] * variant.by_class
-    return inputs_of(
-        variant, device, values[..., int(scoring.binary) :], variant.is_unit, classes=row
-    )
+    points = FEW // 4 if variant.shares > 1 else FEW + 2 if _is_long(variant) else None
+    values = values[..., int(scoring.binary) :]
+    return inputs_of(variant, device, values, variant.is_unit, classes=row, points=points)
 
 
 def _scoring(variant: LabelVariant) -> Scoring:
@@ -87,7 +100,7 @@ def _choice(variant: LabelVariant, device: torch.device) -> tuple[Any, ...]:
     return *tensors, method_of(variant), variant.scoring.allow_empty
 
 
-HEAD = probe_of(checks.label_head, variant_of, _head)
-SIZES = probe_of(checks.label_sizes, variant_of, _sizes)
-CONFORMITY = probe_of(checks.label_conformity, variant_of, _conformity)
-CHOICE = probe_of(checks.choose_set, variant_of, _choice)
+HEAD = probe_of(checks.label_head, variant_of, _head, layout_of_rows)
+SIZES = probe_of(checks.label_sizes, variant_of, _sizes, layout_of_rows)
+CONFORMITY = probe_of(checks.label_conformity, variant_of, _conformity, layout_of_rows)
+CHOICE = probe_of(checks.choose_set, variant_of, _choice, layout_of_rows)

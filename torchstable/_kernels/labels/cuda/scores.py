@@ -8,6 +8,7 @@ import triton
 import triton.language as tl
 
 from torchstable._kernels.labels import contract
+from torchstable._kernels.labels.cuda.sharing import as_tile, from_team, greatest_of, share_of
 from torchstable._kernels.labels.cuda.softmax import (
     NEGLIGIBLE,
     add_exactly,
@@ -88,7 +89,7 @@ def label_conformity(call, place, row, label, V: tl.constexpr):
         if V.method == BLEND:
             differs = tl.max(differs, 0, keep_dims=True)
         is_before = tl.where(differs == 0, numbers < label, weights >= near)
-        is_before &= numbers < classes_of(call)
+        is_before &= numbers < classes_of(call, V)
         rank += count_of(is_before)
         later = tl.where(is_before | (numbers == label), 0, weights)
         after, error = add_exactly(after, error, tl.sum(later, 1, keep_dims=True))
@@ -102,7 +103,7 @@ def passes(call, row, noise, weights, numbers, cuts, V: tl.constexpr):
     if V.scoring.kind == LAC:
         rank, after = (numbers != row.first).to(tl.int32), weights
     else:
-        rank, after = _rank_each(weights, numbers, classes_of(call), V)
+        rank, after = _rank_each(weights, numbers, classes_of(call, V), V)
     return ~(_conformity(call, row, noise, rank, weights, after, V) < cuts)
 
 
@@ -169,14 +170,22 @@ def _split(call, place, row, key, V: tl.constexpr):
         after, error = add_exactly(after, error, light)
         least = tl.minimum(least, tl.min(tl.where(is_heavy, bits, least), 1, keep_dims=True))
         most = tl.maximum(most, tl.max(tl.where(is_heavy, -1, bits), 1, keep_dims=True))
+    if V.shares > 1:
+        counts, afters, leasts, mosts = from_team((count, after, least, most), call, V)
+        count, after = as_tile(tl.sum(counts, 0)), as_tile(tl.sum(afters, 0))
+        least, most = as_tile(tl.min(leasts, 0)), as_tile(tl.max(mosts, 0))
     return count, after, least, most
 
 
 @triton.jit
-def within_edge(weights, edge):
+def within_edge(call, weights, edge, V: tl.constexpr):
     """Return a chunk's members, and the edge for the next chunk."""
     is_tied = as_bits(weights) == edge.key
-    is_early = tl.cumsum(is_tied.to(tl.int32), 1) <= edge.ties
+    ties = edge.ties
+    if V.shares > 1:  # Those in earlier programs go first.
+        tied = from_team((count_of(is_tied),), call, V)[0]
+        ties -= tl.sum(tl.where(tl.arange(0, V.shares) < share_of(V), tied, 0), 0)
+    is_early = tl.cumsum(is_tied.to(tl.int32), 1) <= ties
     members = (as_bits(weights) > edge.key) | (is_tied & is_early)
     return members, Edge(edge.key, edge.above, edge.ties - count_of(is_tied))
 
@@ -188,4 +197,4 @@ def count_of(marks):
 
 @triton.jit
 def _any(marks):
-    return tl.max(tl.max(tl.max(marks.to(tl.int32), 2), 1), 0) > 0
+    return greatest_of(marks.to(tl.int32)) > 0

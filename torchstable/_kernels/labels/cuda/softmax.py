@@ -1,7 +1,8 @@
 """Turn outputs into class weights, in tiles [M, CHUNK, POINTS].
 
-A row that fits in one tile is held in registers. A longer one is read and weighed again in every
-pass, by the same operations, so that a class always gets the same bits.
+Rows that fit in one tile are held in registers. Longer ones may be held one candidate at a time, or
+by a team of programs. Any other is read and weighed again in every pass, by the same operations, so
+that a class always gets the same bits.
 """
 
 # mypy: disable-error-code="no-untyped-def"
@@ -12,6 +13,7 @@ import triton
 import triton.language as tl
 
 from torchstable._kernels.labels import contract
+from torchstable._kernels.labels.cuda.sharing import as_tile, from_team, share_of
 from torchstable._kernels.rules.cuda.arguments import whole
 from torchstable._kernels.rules.cuda.choice import (
     BLEND,
@@ -19,12 +21,14 @@ from torchstable._kernels.rules.cuda.choice import (
     LOG2_E,
     at_least,
     factors_of,
-    gate_weights,
+    gate_exponents,
+    softmax2,
 )
-from torchstable._kernels.rules.cuda.reading import read
+from torchstable._kernels.rules.cuda.reading import aligned, read
 from torchstable._kernels.selection.cuda.tiles import as_bits
 
 NEGLIGIBLE = tl.constexpr(contract.NEGLIGIBLE)
+PAST_ALL = tl.constexpr(2**31 - 1)  # No class has this number.
 
 
 class Own(NamedTuple):
@@ -60,19 +64,19 @@ class Row(NamedTuple):
 
 
 @triton.jit
-def classes_of(call):
-    return whole(call.own.classes).to(tl.int32)
+def classes_of(call, V: tl.constexpr):
+    return aligned(whole(call.own.classes).to(tl.int32), V.alignment)
 
 
 @triton.jit
 def extent(call, V: tl.constexpr):
     """Return where a loop over chunks ends. A constant lets the compiler drop the loop."""
-    return tl.full((), V.chunk, tl.int32) if V.is_held else classes_of(call)
+    return tl.full((), V.chunk, tl.int32) if V.is_held else classes_of(call, V)
 
 
 @triton.jit
 def numbers_from(start, V: tl.constexpr):
-    return start + tl.arange(0, V.chunk)[None, :, None]
+    return start + share_of(V) * V.chunk + tl.arange(0, V.chunk)[None, :, None]
 
 
 @triton.jit
@@ -81,7 +85,7 @@ def outputs_at(call, place, k, numbers, V: tl.constexpr):
         values = read(call.inputs.outputs, place, k, 0, True, V, True)
         values = tl.where(numbers == 1, values, 0 if V.scoring.from_logits else 1 - values)
     else:
-        is_class = numbers < classes_of(call)
+        is_class = numbers < classes_of(call, V)
         values = read(call.inputs.outputs, place, k, numbers, is_class, V, V.is_unit)
     return values
 
@@ -89,24 +93,57 @@ def outputs_at(call, place, k, numbers, V: tl.constexpr):
 @triton.jit
 def weigh(call, place, k, V: tl.constexpr):
     """Return the rows of candidates `k`, or their blend."""
+    if V.method != BLEND:
+        row = _weigh_each(call, place, k, V)[0]
+    elif V.in_turn:
+        row = _survey(call, place, _blend_in_turn(call, place, V), V, True)
+    else:
+        row, roots = _weigh_each(call, place, k, V)
+        is_candidate = tl.arange(0, V.width)[:, None, None] < V.count
+        share = softmax2(_exponents(call, row, V), is_candidate) * _root_unit(row, V)
+        recipe = Recipe(k, row.recipe.peak, row.recipe.factor, share, _mixed(roots, share, V))
+        row = _survey(call, place, recipe, V, True)
+    return row
+
+
+@triton.jit
+def _weigh_each(call, place, k, V: tl.constexpr):
+    """Return the rows of candidates `k`, and the roots of their first chunk's weights."""
     values = _cleaned(call, place, k, 0, V)
     peak = tl.full((values.shape[0], 1, V.points), -INF, V.real)
     if V.has_logits:
         for start in range(0, extent(call, V), V.chunk):
             logits = values if V.is_held else _cleaned(call, place, k, start, V)
             peak = tl.maximum(peak, tl.max(logits, 1, keep_dims=True))
+        if V.shares > 1:
+            peak = as_tile(tl.max(from_team((peak,), call, V)[0], 0))
     factor = tl.full((), LOG2_E / V.exponent, V.real)
     if V.method == BLEND:
         factor = factor * factors_of(call.inputs.parameters, k, V)
     roots = _roots(values, peak, factor, V)
-    row = _survey(call, place, Recipe(k, peak, factor, factor, _raised(roots, V)), V, False)
-    if V.method == BLEND:
-        is_candidate = tl.arange(0, V.width)[:, None, None] < V.count
-        sureness = at_least(row.unit if V.has_logits else row.top, NEGLIGIBLE)
-        share = gate_weights(call.inputs.parameters, k, is_candidate, tl.log2(sureness), V)
-        share = share * _root(row.unit, V) + row.total * 0  # This spreads a NaN.
-        row = _survey(call, place, Recipe(k, peak, factor, share, _mixed(roots, share, V)), V, True)
-    return row
+    return _survey(call, place, Recipe(k, peak, factor, factor, _raised(roots, V)), V, False), roots
+
+
+@triton.jit
+def _blend_in_turn(call, place, V: tl.constexpr):
+    """Add one candidate at a time, with the gate's weights relative to the greatest so far."""
+    mixed, mass = tl.full((1, V.chunk, 1), 0, V.real), tl.zeros((1, 1, 1), V.real)
+    greatest = tl.full((1, 1, 1), -V.largest, V.real)
+    for k in range(V.count):
+        row, roots = _weigh_each(call, place, k + tl.zeros((1, 1, 1), tl.int32), V)
+        exponent = _exponents(call, row, V)
+        fading = tl.exp2(tl.minimum(greatest - exponent, 0))
+        greatest = tl.maximum(greatest, exponent)
+        weight = tl.exp2(exponent - greatest)
+        mixed = mixed * fading + roots * (weight * _root_unit(row, V))
+        mass = mass * fading + weight
+    return Recipe(mass, mass, mass, mass, _raised(mixed * (1 / mass), V))  # Only `held` is read.
+
+
+@triton.jit
+def _exponents(call, row, V: tl.constexpr):
+    sureness = at_least(row.unit if V.has_logits else row.top, NEGLIGIBLE)
+    return gate_exponents(call.inputs.parameters, row.recipe.k, tl.log2(sureness), V)
 
 
 @triton.jit
@@ -141,9 +178,13 @@ def _survey(call, place, recipe, V: tl.constexpr, IS_MIXED: tl.constexpr):
         weights = weights_at(call, place, recipe, start, V, IS_MIXED)
         total, error = add_exactly(total, error, tl.sum(weights, 1, keep_dims=True))
         most = tl.max(as_bits(weights), 1, keep_dims=True)
-        holders = tl.where(as_bits(weights) == most, numbers_from(start, V), start + V.chunk)
+        holders = tl.where(as_bits(weights) == most, numbers_from(start, V), PAST_ALL)
         first = tl.where(most > top, tl.min(holders, 1, keep_dims=True), first)
         top = tl.maximum(top, most)
+    if V.shares > 1:
+        totals, tops, firsts = from_team((total, top, first), call, V)
+        total, top = as_tile(tl.sum(totals, 0)), as_tile(tl.max(tops, 0))
+        first = as_tile(tl.min(tl.where(tops == tl.max(tops, 0), firsts, PAST_ALL), 0))
     unit = 1 / total if V.has_logits else blank(recipe, V.real) + 1
     return Row(recipe, unit, total, top.to(V.real, bitcast=True), first, ~(total < INF))
 
@@ -152,7 +193,7 @@ def _survey(call, place, recipe, V: tl.constexpr, IS_MIXED: tl.constexpr):
 def _cleaned(call, place, k, start, V: tl.constexpr):
     """Return logits, whose infinities tie among themselves, or else probabilities."""
     numbers = numbers_from(start, V)
-    values, is_class = outputs_at(call, place, k, numbers, V), numbers < classes_of(call)
+    values, is_class = outputs_at(call, place, k, numbers, V), numbers < classes_of(call, V)
     if V.has_logits:
         if not V.scoring.from_logits:
             values = tl.where(values < NEGLIGIBLE, -INF, tl.log(values))
@@ -182,8 +223,10 @@ def _raised(values, V: tl.constexpr):
 
 
 @triton.jit
-def _root(values, V: tl.constexpr):
+def _root_unit(row, V: tl.constexpr):
+    """Return what turns the roots of a row's weights into those of its probabilities."""
     SQUARINGS: tl.constexpr = V.squarings
+    unit = row.unit
     for _ in tl.static_range(SQUARINGS):
-        values = tl.sqrt(values)
-    return values
+        unit = tl.sqrt(unit)
+    return unit + row.total * 0  # This spreads a NaN.

@@ -8,7 +8,7 @@ as odd integers of 64 bits.
 # mypy: disable-error-code="no-untyped-def"
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,31 +17,41 @@ import triton.language as tl
 from torch import Tensor
 
 from torchstable._kernels.dispatch.registration import Operator
+from torchstable._kernels.probe import toolchain
 from torchstable._kernels.probe.launch import Launch, Launcher, bits_of
 from torchstable._kernels.rules.checks import Call, Inputs
 from torchstable._kernels.rules.contract import ADAMINSE, Method
-from torchstable._kernels.rules.cuda.variants import HeadVariant, inner_strides, triton_type
+from torchstable._kernels.rules.cuda.variants import HeadVariant, inner_strides
 from torchstable._kernels.selection.contract import largest_safe
 from torchstable._kernels.selection.cuda.tiles import from_bits
 
 _TAG = tl.constexpr(2**62)
 _SEAL = _TAG.value + 1
+_ABSENT = -1  # The place of a None that follows the tensors.
 
 # This makes a named tuple without the Python call that its own constructor is.
 _new_tuple: Any = tuple.__new__
 
 
 class View(NamedTuple):
-    """A tensor: its address and then its strides. A kernel may pass one on, but not assign it."""
+    """A tensor: an empty one of its dtype, and its address and then its strides.
 
-    dtype: Any
+    The dtype is no constant, because Triton 3.5 gives all the constants in a tuple the value of the
+    first. So the only constant among the arguments is None.
+    """
+
+    like: Any
     numbers: tuple[int, ...]
 
 
 class Arguments(NamedTuple):
-    """`inputs` holds views, `rows` counts the thresholds' rows, and `levels` are a draw's."""
+    """`inputs` holds views, `rows` counts the thresholds' rows, and `levels` are a draw's.
+
+    `board` is zeroed memory for programs that share a point, or else None.
+    """
 
     inputs: Inputs
+    board: Tensor | None
     points: int
     positions: int
     rows: int
@@ -64,7 +74,7 @@ INDICES = Result(torch.int64)
 class _Reading(NamedTuple):
     """How to make a tensor's `View`: read its first `axes` strides, and append `other_strides`."""
 
-    dtype: Any
+    like: Tensor
     axes: int
     other_strides: tuple[int, ...] = ()
 
@@ -80,6 +90,7 @@ class HeadLauncher(Launcher):
         results: What the kernel fills.
         sizes: The dtype of the sizes that the kernel selects among.
         own: Any arguments that only this family's kernels have.
+        board: How many words of memory the programs that share a point need.
     """
 
     def __init__(
@@ -91,6 +102,7 @@ class HeadLauncher(Launcher):
         results: Sequence[Result],
         sizes: torch.dtype,
         own: Any = None,
+        board: int = 0,
     ) -> None:
         if variant is None:
             raise ValueError("the call is beyond the limits of the kernels")
@@ -100,6 +112,12 @@ class HeadLauncher(Launcher):
         self._results = results
         # Bounds must round as the reference's do, and weights alike in every pass over a row.
         self._options = {"num_warps": variant.warps, "enable_fp_fusion": False}
+        self._options["launch_cooperative_grid"] = variant.shares > 1
+        # The interpreter has no code to load, and ROCm's also depends on the sizes of the results.
+        is_fixed = not (toolchain.is_interpreted() or torch.version.hip)
+        self._loaded: list[Any] | None = [] if is_fixed else None
+        self._board = board
+        self._most_teams = toolchain.processors(call.inputs.outputs[0].device) // variant.shares
 
         inputs = call.inputs
         rows = 1 if inputs.groups is None else len(inputs.thresholds)
@@ -107,7 +125,7 @@ class HeadLauncher(Launcher):
         self._settings = sealed(rows), sealed(call.method.candidate), levels, own
         self._outputs = [
             _Reading(
-                _constant_type(part),
+                _empty_like(part),
                 variant.point_axes,
                 tuple(map(sealed, inner_strides(call, part))),
             )
@@ -116,35 +134,39 @@ class HeadLauncher(Launcher):
         # For each other field of `Inputs`: the place of its tensor in a call, and how to read it.
         names = ["parameters" if name == "gate" else name for name in operator.tensor_names]
         self._places = [
-            None if tensor is None else names.index(name)
+            _ABSENT if tensor is None else names.index(name)
             for name, tensor in zip(Inputs._fields[1:], inputs.besides_outputs(), strict=True)
         ]
         self._others = [
             None
             if tensor is None
-            else _Reading(_constant_type(tensor), tensor.ndim - variant.is_packed)
+            else _Reading(_empty_like(tensor), tensor.ndim - variant.is_packed)
             for tensor in inputs.besides_outputs()
         ]
 
     def launch(self, *tensors: Any) -> Launch:
         variant = self._variant
         outputs = tensors[0] if isinstance(tensors[0], list) else tensors[:1]
-        others = [None if place is None else tensors[place] for place in self._places]
+        others = map((*tensors, None).__getitem__, self._places)
         inputs = _new_tuple(Inputs, (_views(outputs, self._outputs), *_views(others, self._others)))
         points = outputs[0].shape[: variant.point_axes]
         count = math.prod(points)
-        arguments = _new_tuple(
-            Arguments, (inputs, sealed(count), sealed(points[-1]), *self._settings)
-        )
+        programs, board = -(-count // variant.points), None
+        if variant.shares > 1:
+            teams = min(count, self._most_teams)
+            programs = teams * variant.shares
+            board = outputs[0].new_zeros(teams * self._board, dtype=torch.int64)
+        lengths = 2 * count + _SEAL, 2 * points[-1] + _SEAL
+        arguments = _new_tuple(Arguments, (inputs, board, *lengths, *self._settings))
         results = []
         for dtype, inner, is_planar in self._results:
             shape = (*points[:-1], *inner, points[-1]) if is_planar else (*points, *inner)
             results.append(outputs[0].new_empty(shape, dtype=dtype))
-        programs = -(-count // variant.points)
-        return Launch(self._kernel, programs, (*results, arguments, variant), self._options)
+        arguments = *results, arguments, variant
+        return _new_tuple(Launch, (self._kernel, programs, arguments, self._options, self._loaded))
 
 
-def _views(tensors: Sequence[Any], readings: Sequence[_Reading | None]) -> tuple[View | None, ...]:
+def _views(tensors: Iterable[Any], readings: Sequence[_Reading | None]) -> tuple[View | None, ...]:
     """`sealed` is written out here, since it would cost a Python call for each number."""
     views: list[View | None] = []
     for tensor, reading in zip(tensors, readings, strict=True):
@@ -154,12 +176,12 @@ def _views(tensors: Sequence[Any], readings: Sequence[_Reading | None]) -> tuple
         numbers = [2 * tensor.data_ptr() + _SEAL]
         for stride in tensor.stride()[: reading.axes]:
             numbers.append(2 * stride + _SEAL)
-        views.append(_new_tuple(View, (reading.dtype, (*numbers, *reading.other_strides))))
+        views.append(_new_tuple(View, (reading.like, (*numbers, *reading.other_strides))))
     return tuple(views)
 
 
-def _constant_type(tensor: Tensor) -> Any:
-    return tl.constexpr(triton_type(tensor.dtype))
+def _empty_like(tensor: Tensor) -> Tensor:
+    return tensor.new_empty(0, dtype=torch.uint8 if tensor.dtype == torch.bool else tensor.dtype)
 
 
 def _sealed_levels(method: Method, dtype: torch.dtype) -> tuple[tuple[int, int], ...]:
@@ -196,7 +218,7 @@ def real(halves, FLOAT: tl.constexpr):
 
 @triton.jit
 def start_of(view):
-    return whole(view.numbers[0]).to(tl.pointer_type(view.dtype))
+    return whole(view.numbers[0]).to(view.like.dtype)
 
 
 @triton.jit

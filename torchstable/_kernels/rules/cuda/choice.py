@@ -60,10 +60,10 @@ def factors_of(gate, k, V: tl.constexpr):
 
 
 @triton.jit
-def gate_weights(gate, k, is_candidate, log2_sureness, V: tl.constexpr):
-    """Return a blend's weights, which sum to 1."""
+def gate_exponents(gate, k, log2_sureness, V: tl.constexpr):
+    """A blend's weights are the `softmax2` of these."""
     bias, sharpness = at(gate, k).to(V.real) * LOG2_E, at(gate, V.count).to(V.real)
-    return softmax2(sharpness * log2_sureness + bias, is_candidate)
+    return sharpness * log2_sureness + bias
 
 
 @triton.jit

@@ -22,9 +22,10 @@ def probe_of(
     check: Callable[..., Any],
     variant_of: Callable[[Any], HeadVariant | None],
     example: Callable[..., tuple[Any, ...]],
+    layout: Callable[..., Any] = layout_of,
 ) -> Probe:
     """Return the probe of the operator whose arguments `check` turns into a call."""
-    return Probe(lambda *arguments: variant_of(check(*arguments)), example, _agrees, layout_of)
+    return Probe(lambda *arguments: variant_of(check(*arguments)), example, _agrees, layout)
 
 
 def method_of(variant: HeadVariant, power: float = 1.0) -> Method:
@@ -40,13 +41,14 @@ def inputs_of(
     is_contiguous: bool,
     parameters: np.ndarray | None = None,
     classes: Sequence[int] = (),
+    points: int | None = None,
 ) -> Inputs:
-    """Build a call around outputs [DISTINCT, K, D]. It fills a block, and part of another.
+    """Build a call around outputs [DISTINCT, K, D]. By default it is a little over one block.
 
     `is_contiguous` describes the outputs. Parameters default to a gate or to proxies.
     """
     random, dtypes, count = np.random.default_rng(2), variant.dtypes, variant.count
-    length = max(variant.points, DISTINCT) // 2 + 3
+    length = (points or max(variant.points, DISTINCT) + 6) // 2
     order = np.arange(2 * length).reshape((2, length) if variant.point_axes == 2 else -1) % DISTINCT
     is_pool, rows = variant.method in POOLS, () if dtypes.groups is None else (_GROUPS,)
     if parameters is None:

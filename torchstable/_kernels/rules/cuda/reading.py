@@ -23,8 +23,8 @@ class Place(NamedTuple):
 
 
 @triton.jit
-def locate(call, V: tl.constexpr):
-    number = tl.program_id(0).to(tl.int64) * V.points + tl.arange(0, V.points)
+def locate(call, block, V: tl.constexpr):
+    number = block.to(tl.int64) * V.points + tl.arange(0, V.points)
     point = tl.minimum(number, whole(call.points) - 1)
     example, position = tl.zeros_like(point), point
     if V.point_axes == 2:
@@ -74,13 +74,32 @@ def gather(parts, part, offset, column, mask, V: tl.constexpr):
             source = tl.where(part == number, V.sources[number], source)
     for number in tl.static_range(PARTS):  # One load for each dtype.
         if V.sources[number] == number:
-            entries = address.to(tl.pointer_type(parts[number].dtype)) + offset + column
+            entries = _pointers(parts[number], address, V) + aligned(offset, V.alignment) + column
             entries, is_read = tl.broadcast(entries, mask & (source == number))
             found = widened(tl.load(entries, is_read, 0.0), V)
             if number == 0:
                 values = found
             values = tl.where(source == number, found, values)
     return values
+
+
+@triton.jit
+def _pointers(view, addresses, V: tl.constexpr):
+    """Point to tensors of this view's dtype. Only a scalar is sure to keep a hint of alignment."""
+    if V.alignment == 1:
+        found = addresses.to(view.like.dtype)
+    else:
+        BYTES: tl.constexpr = view.like.dtype.element_ty.primitive_bitwidth // 8
+        first = whole(view.numbers[0])
+        found = tl.multiple_of(first.to(view.like.dtype), 16)
+        found = found + (addresses - first) // V.alignment * (V.alignment // BYTES)
+    return found
+
+
+@triton.jit
+def aligned(multiple, FACTOR: tl.constexpr):
+    """Return a multiple of FACTOR as it is, but so that the compiler can see that it is one."""
+    return multiple // FACTOR * FACTOR
 
 
 @triton.jit

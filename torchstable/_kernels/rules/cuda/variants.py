@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstable._kernels.edition import EDITION
 from torchstable._kernels.rules.checks import Call, Inputs
 from torchstable._kernels.rules.contract import ADAMINSE, MINSE
 
@@ -16,12 +17,13 @@ MOST_POINTS = 2**31 - 1  # A grid has no more blocks, and a block may hold a sin
 FLOATS = torch.float16, torch.bfloat16, torch.float32, torch.float64
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class HeadVariant:
     """All that a kernel's code depends on. Kernels take it as the constant `V`.
 
     A block of `warps` works on `points` points. `is_packed` says that the last stride of every
-    input besides the outputs is 1.
+    input besides the outputs is 1. With `shares` above 1, so many blocks work on one point. The
+    outputs' addresses, their last size and their other strides are multiples of `alignment`.
     """
 
     dtypes: Inputs
@@ -31,6 +33,9 @@ class HeadVariant:
     is_packed: bool
     points: int
     warps: int
+    shares: int = 1
+    alignment: int = 1
+    edition: str = EDITION  # The key of Triton's cache holds the fields, but not the properties.
 
     @property
     def width(self) -> int:
@@ -42,7 +47,8 @@ class HeadVariant:
 
     @property
     def real(self) -> Any:
-        return triton_type(self.dtype)
+        language = importlib.import_module("triton.language")
+        return language.float64 if self.dtype == torch.float64 else language.float32
 
     @property
     def largest(self) -> float:
@@ -97,8 +103,3 @@ def inner_strides(call: Call, part: Tensor) -> tuple[int, int]:
 def padded(count: int, method: str = "") -> int:
     """Return the length of a tile's axis for `count` entries. A draw needs at least 2."""
     return max(1 << (count - 1).bit_length(), 2 if method in (MINSE, ADAMINSE) else 1)
-
-
-def triton_type(dtype: torch.dtype) -> Any:
-    name = "uint8" if dtype == torch.bool else str(dtype).removeprefix("torch.")
-    return getattr(importlib.import_module("triton.language"), name)

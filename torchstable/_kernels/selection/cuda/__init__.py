@@ -8,7 +8,7 @@ from torchstable._kernels.probe.trust import (
     Guarded,
     can_probe,
     candidates_up_to,
-    has_passed_any,
+    has_only_passed,
 )
 from torchstable._kernels.selection.cuda.probe import probe_of
 
@@ -23,8 +23,8 @@ adaminse_sample = Guarded(_family, selection.adaminse_sample, probe_of(is_adapti
 
 
 def passes_a_probe(rows: Tensor) -> bool:
-    """Whether a kernel has passed on this device, or one does now. `active_backend` asks this."""
+    """Whether all probes on this device passed, or else MinSE's for these rows does."""
     return _family.is_trusted(rows) and (
-        has_passed_any(rows.device)
+        has_only_passed(rows.device)
         or (can_probe(rows.device) and minse.passes(rows, None, 1.0, 0.0))
     )

@@ -37,6 +37,7 @@ def pull_back(
     COUNT: tl.constexpr,
     WIDTH: tl.constexpr,
     POINTS: tl.constexpr,
+    EDITION: tl.constexpr,
 ):
     row = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)[:, None]
     column = tl.arange(0, WIDTH)[None, :].to(tl.int64)

@@ -57,6 +57,7 @@ def solve(
     COUNT: tl.constexpr,
     WIDTH: tl.constexpr,
     POINTS: tl.constexpr,
+    EDITION: tl.constexpr,
 ):
     """Store p and the solution. `top` is the largest scale, at which tau is least."""
     top, least_tau = from_bits(top, tl.float64), from_bits(least_tau, tl.float64)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstable._kernels.edition import EDITION
 from torchstable._kernels.probe.launch import Launch, Launcher, LaunchPlanner, bits_of
 from torchstable._kernels.selection.contract import largest_safe
 from torchstable._kernels.selection.cuda.variants import width_of
@@ -37,7 +38,7 @@ class _ForwardLauncher(Launcher):
         program = program._replace(smoothing=max(program.smoothing, sys.float_info.min))
         limits = largest_safe(sizes.dtype), level_tolerance(torch.float64, count)
         self._settings = halvings(program, sizes.dtype), *bits_of(torch.float64, *program, *limits)
-        self._constants = program.is_searched, count, width, self._points
+        self._constants = program.is_searched, count, width, self._points, EDITION
 
     def launch(self, *tensors: Any) -> Launch:
         sizes, prior = tensors
@@ -54,7 +55,7 @@ class _BackwardLauncher(Launcher):
     def __init__(self, count: int, price: float, smoothing: float) -> None:
         width, self._points = _tile(count)
         self._settings = bits_of(torch.float64, price, 1 / max(smoothing, sys.float_info.min))
-        self._constants = count, width, self._points
+        self._constants = count, width, self._points, EDITION
 
     def launch(self, *tensors: Any) -> Launch:
         sizes, prior, solution, grad = tensors
