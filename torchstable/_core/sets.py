@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import probability_dtype
+from torchstable._core.rowwise import in_chunks
 
 
 def label_counts(masks: Tensor) -> Tensor:

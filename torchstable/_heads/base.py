@@ -15,11 +15,11 @@ from torchstable._calibration.options import Options
 from torchstable._calibration.record import Calibration
 from torchstable._calibration.streams import Batch, Shape, Stream, tensor_stream
 from torchstable._calibration.summary import Summary
+from torchstable._core.arrays import check_aligned, names_in
 from torchstable._core.checks import check_level
 from torchstable._core.distributed import Peers, ProcessGroup
 from torchstable._core.inputs import Outputs, Targets, TensorLike, check_no_nan, group_ids
 from torchstable._core.layout import Checked, Layout
-from torchstable._core.names import check_aligned, names_in
 from torchstable._heads.calibrated import CalibratedHead, check_groups_given
 from torchstable._scores.fingerprints import setting_of
 from torchstable._selectors.base import Selector

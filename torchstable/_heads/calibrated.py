@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchstable._calibration.options import Options
 from torchstable._calibration.record import Calibration
+from torchstable._core.arrays import check_names, names_in
 from torchstable._core.devices import raised_to, resident
 from torchstable._core.inputs import Outputs, TensorLike, group_ids
 from torchstable._core.layout import Checked, Layout, in_positions
 from torchstable._core.modes import is_unobserved
-from torchstable._core.names import check_names, names_in
 from torchstable._core.noise import NoiseWatch, uniform_noise
 from torchstable._core.warn import warn
 from torchstable._kernels.dispatch.backends import forced_backend

@@ -14,10 +14,10 @@ from torchstable._core.devices import moved_to
 from torchstable._core.trees import tree_map
 
 # The `output` argument of a `ConformalModel`: a key, a place, a function, or None to guess.
-Picker = str | int | Callable[[Any], Any] | None
+OutputPicker = str | int | Callable[[Any], Any] | None
 
 
-class Inputs(NamedTuple):
+class ModelInputs(NamedTuple):
     """What goes to every model.
 
     Attributes:
@@ -53,7 +53,9 @@ class Signature(NamedTuple):
         return cls(names, takes_any=any(each.kind is each.VAR_KEYWORD for each in parameters))
 
 
-def call(model: nn.Module, signature: Signature, inputs: Inputs, target: str | None) -> Any:
+def call_model(
+    model: nn.Module, signature: Signature, inputs: ModelInputs, target: str | None
+) -> Any:
     """Run a model on the inputs, in the form that its signature asks for.
 
     A dict becomes keywords if the model names its keys, and otherwise goes in as it is. The targets
@@ -77,14 +79,14 @@ def call(model: nn.Module, signature: Signature, inputs: Inputs, target: str | N
     return model(*arguments, **keywords)
 
 
-def _on_device_of(model: nn.Module, inputs: Inputs) -> Inputs:
+def _on_device_of(model: nn.Module, inputs: ModelInputs) -> ModelInputs:
     """Move the inputs to the model's first tensor. A model that has none takes them anywhere."""
     for weights in itertools.chain(model.parameters(), model.buffers()):
         return inputs_on(weights.device, inputs)
     return inputs
 
 
-def inputs_on(device: torch.device, inputs: Inputs) -> Inputs:
+def inputs_on(device: torch.device, inputs: ModelInputs) -> ModelInputs:
     """Move every tensor in the inputs to a device, however deeply it is nested."""
 
     def move(value: Any) -> Any:
@@ -98,12 +100,12 @@ def inputs_on(device: torch.device, inputs: Inputs) -> Inputs:
 
     is_one_argument = len(inputs.arguments) == 1 and not inputs.keywords
     if is_one_argument and isinstance(inputs.arguments[0], Tensor):  # This spares a slow walk.
-        return Inputs((move(inputs.arguments[0]),), {})
+        return ModelInputs((move(inputs.arguments[0]),), {})
     arguments, keywords = tree_map(move, (inputs.arguments, inputs.keywords))
-    return Inputs(arguments, keywords, inputs.are_fields)
+    return ModelInputs(arguments, keywords, inputs.are_fields)
 
 
-def head_input(result: Any, picker: Picker, number: int) -> Any:
+def head_input(result: Any, picker: OutputPicker, number: int) -> Any:
     """Return the part of a model's result that `picker` names.
 
     With no picker, that is its "logits" or its only tensor. `number` is the model's, for the error.
@@ -141,11 +143,11 @@ def _target_keys(target: str | None) -> tuple[str, ...]:
     return ("labels", "label", "targets", "target", "y") if target is None else (target,)
 
 
-def split_item(item: Any, target: str | None, has_groups: bool) -> tuple[Inputs, Any, Any]:
+def split_item(item: Any, target: str | None, has_groups: bool) -> tuple[ModelInputs, Any, Any]:
     """Return a loader item's inputs, targets and groups."""
     if isinstance(item, (list, tuple)) and len(item) in (2, 3):
         groups = item[2] if len(item) == 3 else None
-        return Inputs((item[0],), {}), item[1], groups
+        return ModelInputs((item[0],), {}), item[1], groups
     if not isinstance(item, Mapping):
         raise ValueError("loader must yield (inputs, targets), (inputs, targets, groups) or a dict")
     found = [key for key in _target_keys(target) if key in item]
@@ -158,4 +160,4 @@ def split_item(item: Any, target: str | None, has_groups: bool) -> tuple[Inputs,
     fields = dict(item)
     targets = fields.pop(found[0])
     groups = fields.pop("groups", None) if has_groups else None
-    return Inputs((), fields, are_fields=True), targets, groups
+    return ModelInputs((), fields, are_fields=True), targets, groups

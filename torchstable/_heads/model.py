@@ -18,10 +18,10 @@ from torchstable._core.warn import warn
 from torchstable._heads.base import Head
 from torchstable._heads.calibrated import check_groups_given
 from torchstable._heads.calling import (
-    Inputs,
-    Picker,
+    ModelInputs,
+    OutputPicker,
     Signature,
-    call,
+    call_model,
     head_input,
     inputs_on,
     split_item,
@@ -62,7 +62,7 @@ class ConformalModel(Portable):
         models: Iterable[nn.Module],
         head: Head,
         *,
-        output: Picker = None,
+        output: OutputPicker = None,
         target: str | None = None,
     ) -> None:
         super().__init__()
@@ -130,11 +130,11 @@ class ConformalModel(Portable):
         needed = self._needed_models()
         if not torch.compiler.is_compiling() and any(model.training for model in self.models):
             warn("a model is in train mode, but was calibrated in eval mode: call .eval()")
-        outputs = self._outputs(Inputs(inputs, keywords), needed)
+        outputs = self._outputs(ModelInputs(inputs, keywords), needed)
         try:
             return self.head(outputs, generator=generator, groups=groups)
         except MissingOutput:  # Another thread gave the head a rule that reads other models.
-            outputs = self._outputs(Inputs(inputs, keywords), range(len(self.models)))
+            outputs = self._outputs(ModelInputs(inputs, keywords), range(len(self.models)))
             return self.head(outputs, generator=generator, groups=groups)
 
     def calibrate(
@@ -186,14 +186,14 @@ class ConformalModel(Portable):
             inputs = inputs_on(self.head.thresholds.device, inputs)
         return self.head._batch(self._outputs(inputs, range(len(self.models))), targets, groups)
 
-    def _outputs(self, inputs: Inputs, needed: Sequence[int]) -> list[Any]:
+    def _outputs(self, inputs: ModelInputs, needed: Sequence[int]) -> list[Any]:
         """Return the outputs of the needed models, on one device, and None for the rest."""
         if len(self._signatures) != len(self.models):
             self._signatures = [Signature.of(model) for model in self.models]
         outputs: list[Any] = [None] * len(self.models)
         for k in needed:
             outputs[k] = head_input(
-                call(self.models[k], self._signatures[k], inputs, self.target), self.output, k
+                call_model(self.models[k], self._signatures[k], inputs, self.target), self.output, k
             )
         devices = [outputs[k].device for k in needed if isinstance(outputs[k], Tensor)]
         if len(set(devices)) <= 1:

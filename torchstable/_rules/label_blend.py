@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstable._core.chunks import in_chunks
+from torchstable._core.rowwise import in_chunks
 from torchstable._kernels.labels import label_conformity
 from torchstable._kernels.labels.contract import NEGLIGIBLE
 from torchstable._kernels.rules.contract import BLEND, Method

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstable._core.chunks import in_chunks
+from torchstable._core.rowwise import in_chunks
 from torchstable._kernels.intervals.contract import (
     HIDDEN,
     LEAST_SPREAD,

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import probability_dtype
+from torchstable._core.rowwise import in_chunks
 from torchstable._kernels.intervals.contract import ROUNDING
 from torchstable._kernels.rules.contract import MARGIN, Method
 from torchstable._rules.base import AuxiliaryPoints, Draw, Rule, only_ballot

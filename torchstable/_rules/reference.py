@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstable._core.checks import check_choice
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import probability_dtype
+from torchstable._core.rowwise import in_chunks
 from torchstable._kernels import intervals, labels
 from torchstable._kernels.dispatch.registration import library
 from torchstable._kernels.intervals.contract import Bounds

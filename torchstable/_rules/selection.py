@@ -8,9 +8,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchstable._core.devices import moved_to
-from torchstable._core.inputs import as_tensor
+from torchstable._core.inputs import as_tensor, check_distribution
 from torchstable._core.modes import is_readable
-from torchstable._core.priors import check_distribution
 from torchstable._core.ranks import conformal_rank, kth_smallest
 from torchstable._kernels.rules.contract import SINGLE, Method
 from torchstable._rules.base import AuxiliaryPoints, Draw, Rule, SelectorArgument, only_ballot

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import raised_to
 from torchstable._core.modes import is_exporting_stock
+from torchstable._core.rowwise import in_chunks
 from torchstable._core.sets import take_candidate
 from torchstable._core.trees import tree_map
 from torchstable._kernels.dispatch.registration import Operator

@@ -15,9 +15,8 @@ from torch.nn.functional import pad
 
 from torchstable import scores
 from torchstable._core.checks import check_choice
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import probability_dtype, widest_float
-from torchstable._core.sorting import stable_sort
+from torchstable._core.rowwise import in_chunks, stable_sort
 from torchstable._kernels import labels as operators
 from torchstable._kernels.labels import contract
 from torchstable._kernels.labels.contract import NEGLIGIBLE, Scoring

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchstable._core.checks import check_number, check_positive
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import probability_dtype
 from torchstable._core.inputs import TensorLike, check_sizes
+from torchstable._core.rowwise import in_chunks
 from torchstable._kernels.laplace import laplace
 from torchstable._kernels.selection.contract import largest_safe, rank_keys
 from torchstable._selectors.base import Selector, draw_from

@@ -7,9 +7,15 @@ from torch import Tensor
 
 from torchstable._core.checks import check_levels, check_number
 from torchstable._core.devices import resident
-from torchstable._core.inputs import TensorLike, as_tensor, check_sizes
+from torchstable._core.inputs import (
+    TensorLike,
+    as_tensor,
+    check_own_prior,
+    check_prior,
+    check_prior_shape,
+    check_sizes,
+)
 from torchstable._core.modes import is_readable
-from torchstable._core.priors import check_own_prior, check_prior, check_prior_shape
 from torchstable._kernels import selection
 from torchstable._kernels.dispatch.registration import Operator
 from torchstable._kernels.rules.contract import ADAMINSE, MINSE, SMALLEST, Method

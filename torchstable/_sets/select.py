@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import moved_to, probability_dtype
 from torchstable._core.inputs import TensorLike, as_tensor, check_intervals, check_masks
+from torchstable._core.rowwise import in_chunks
 from torchstable._core.sets import label_counts, rank_last, ranking_widths, take_candidate
 from torchstable._kernels.dispatch.registration import Operator
 from torchstable._kernels.intervals import choose_interval

@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import moved_to
-from torchstable._core.inputs import TensorLike, as_tensor, check_intervals, check_masks
-from torchstable._core.priors import check_distribution
+from torchstable._core.inputs import (
+    TensorLike,
+    as_tensor,
+    check_distribution,
+    check_intervals,
+    check_masks,
+)
+from torchstable._core.rowwise import in_chunks, stable_sort
 from torchstable._core.sets import interval_contains, is_empty_interval, label_counts, widths
-from torchstable._core.sorting import stable_sort
 
 
 class VotedSets(NamedTuple):

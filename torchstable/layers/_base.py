@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchstable._core.checks import check_choice, check_number
 from torchstable._core.devices import probability_dtype, resident, widest_float
-from torchstable._core.inputs import TensorLike, check_sizes
-from torchstable._core.priors import check_prior
+from torchstable._core.inputs import TensorLike, check_prior, check_sizes
 from torchstable._kernels import smoothed
 from torchstable._kernels.smoothed.contract import Program
 from torchstable.layers._prior import SelectorWithPrior

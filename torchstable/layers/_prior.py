@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchstable._core.checks import check_count, check_number
-from torchstable._core.inputs import TensorLike, as_tensor
-from torchstable._core.priors import check_own_prior
+from torchstable._core.inputs import TensorLike, as_tensor, check_own_prior
 from torchstable._selectors import Selector
 
 

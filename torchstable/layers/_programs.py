@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchstable._core.checks import check_count, check_level, check_levels, check_number
-from torchstable._core.inputs import TensorLike
+from torchstable._core.inputs import TensorLike, check_distribution
 from torchstable._core.modes import is_readable
-from torchstable._core.priors import check_distribution
 from torchstable._core.warn import warn
 from torchstable._kernels import selection
 from torchstable._kernels.smoothed.contract import LARGEST_FACTOR, Program

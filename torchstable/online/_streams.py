@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Names, check_names, names_in
 from torchstable._core.checks import MAX_CLASSES, check_count
 from torchstable._core.devices import moved_to, widest_float
 from torchstable._core.inputs import TensorLike, as_tensor
-from torchstable._core.names import Names, check_names, names_in
 from torchstable._state import Stateful
 
 MAX_STREAMS = 2**28

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstable._core.chunks import in_chunks
+from torchstable._core.rowwise import in_chunks
 
 _NODES, _WEIGHTS = (tuple(part.tolist()) for part in np.polynomial.legendre.leggauss(8))
 _TAIL_EDGES = (2.0, 4.0, 8.0, 14.0, 24.0)  # Panels grow wider as the density falls.

@@ -74,7 +74,7 @@ class Call:
         inputs: The tensors, with None for any that the method does not read.
         points: The shape of the points.
         count: K, the number of candidates.
-        left: M, the number of candidates that the method leaves.
+        candidates_left: M, the number of candidates that the method leaves.
         dtype: The type to compute in.
 
     Raises:
@@ -103,7 +103,7 @@ class Call:
         self.columns = columns
         self.points = tuple(inputs.outputs[0].shape[:point_axes])
         self.count = _count_checked_candidates(inputs.outputs, point_axes, columns)
-        self.left = 1 if self.is_pool else self.count
+        self.candidates_left = 1 if self.is_pool else self.count
         self.dtype = probability_dtype(*inputs.outputs)
         self._check_method(count_parameters)
         self._check_thresholds(threshold_shape)
@@ -129,7 +129,7 @@ class Call:
 
     def _check_thresholds(self, threshold_shape: tuple[int, ...]) -> None:
         thresholds = self.inputs.thresholds
-        in_a_group = (self.left, *threshold_shape)
+        in_a_group = (self.candidates_left, *threshold_shape)
         if self.inputs.groups is None:
             _check_shape("thresholds", thresholds, in_a_group)
             return

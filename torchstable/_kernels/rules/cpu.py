@@ -10,13 +10,11 @@ from torchstable._kernels.rules.checks import SELECTIONS, Call
 from torchstable._kernels.rules.contract import ADAMINSE, GIVEN, MINSE, POOLS
 from torchstable._kernels.selection.contract import MOST_PAIRWISE
 from torchstable._kernels.selection.cpu.pairwise import Pairwise
-from torchstable._kernels.vector.control import loop, unrolled, while_true
 from torchstable._kernels.vector.layouts import Slot
 from torchstable._kernels.vector.maths import LOG2_E, exp2
-from torchstable._kernels.vector.memory import Block, scratch
-from torchstable._kernels.vector.staging import Whole
-from torchstable._kernels.vector.tiles import LANES, Points, View
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.memory import Vectors, scratch
+from torchstable._kernels.vector.staging import RuntimeInt
+from torchstable._kernels.vector.symbolic import (
     F64,
     I32,
     I64,
@@ -27,15 +25,19 @@ from torchstable._kernels.vector.values import (
     Variable,
     clamp,
     full,
+    loop,
     maximum,
     multiply_add,
+    unrolled,
     where,
+    while_true,
 )
+from torchstable._kernels.vector.tiles import LANES, PointBlock, View
 
 
-# A planner fills these three tuples with `Slot`s, `Whole`s and floats. In the kernel, the same
+# A planner fills these three tuples with `Slot`s, `RuntimeInt`s and floats. In the kernel, the same
 # fields hold `View`s and `Value`s.
-class Thresholds(NamedTuple):
+class ThresholdArguments(NamedTuple):
     """The thresholds, as a kernel's argument.
 
     Attributes:
@@ -51,7 +53,7 @@ class Thresholds(NamedTuple):
     rows: Any = None
 
 
-class Picking(NamedTuple):
+class PickerArguments(NamedTuple):
     """What `Picker` needs: the fields of the `Method`, the prior and the draws."""
 
     method: str
@@ -65,12 +67,12 @@ class HeadArguments(NamedTuple):
     """The run-time arguments of a head's kernel. `parameters` are a pool's."""
 
     outputs: Any
-    thresholds: Thresholds
-    proxies: Thresholds | None
+    thresholds: ThresholdArguments
+    proxies: ThresholdArguments | None
     parameters: Any
     noise: Any
     labels: Any
-    picking: Picking
+    picking: PickerArguments
 
 
 def is_within_limits(call: Call) -> bool:
@@ -85,25 +87,25 @@ def head_slots(call: Call) -> HeadArguments:
     def per_point(slot: Slot | None) -> Slot | None:
         return None if slot is None else slot.per_point(len(call.points))
 
-    thresholds = Thresholds(inputs.thresholds)
+    thresholds = ThresholdArguments(inputs.thresholds)
     if inputs.groups is not None:
-        thresholds = Thresholds(
+        thresholds = ThresholdArguments(
             values=inputs.thresholds.as_table(),
             groups=per_point(inputs.groups),
             ids=None if inputs.group_ids is None else inputs.group_ids.as_table(),
-            rows=Whole(inputs.thresholds.shape[0]),
+            rows=RuntimeInt(inputs.thresholds.shape[0]),
         )
     has_proxies = inputs.parameters is not None and not call.is_pool
     return HeadArguments(
         outputs=list(map(per_point, inputs.outputs)),
         thresholds=thresholds,
-        proxies=Thresholds(inputs.parameters) if has_proxies else None,
+        proxies=ThresholdArguments(inputs.parameters) if has_proxies else None,
         parameters=inputs.parameters if call.is_pool else None,
         noise=per_point(inputs.noise),
         labels=per_point(inputs.labels),
-        picking=Picking(
+        picking=PickerArguments(
             method=method.method,
-            candidate=Whole(method.candidate),
+            candidate=RuntimeInt(method.candidate),
             levels=(float(method.first_level), float(method.second_level)),
             prior=inputs.prior,
             draws=per_point(inputs.draws),
@@ -111,7 +113,7 @@ def head_slots(call: Call) -> HeadArguments:
     )
 
 
-class Table:
+class ThresholdTable:
     """The thresholds of the block at hand, with one vector for each candidate.
 
     Args:
@@ -122,7 +124,7 @@ class Table:
     """
 
     def __init__(
-        self, real: Type, lanes: int, convert: Callable[[Value], Value], given: Thresholds
+        self, real: Type, lanes: int, convert: Callable[[Value], Value], given: ThresholdArguments
     ) -> None:
         thresholds = given.values
         self._convert = convert
@@ -136,7 +138,7 @@ class Table:
             for k in loop(thresholds.size):
                 self.vectors[k] = convert(thresholds.at(k).to(F64))
 
-    def look_up(self, points: Points) -> None:
+    def look_up(self, points: PointBlock) -> None:
         """Fetch the thresholds of these points' groups. Without groups, they never change."""
         if self._groups is None:
             return
@@ -209,7 +211,7 @@ class Picker:
         is_given: Whether the caller has already chosen each point's candidate.
     """
 
-    def __init__(self, count: int, lanes: int, real: Type, picking: Picking) -> None:
+    def __init__(self, count: int, lanes: int, real: Type, picking: PickerArguments) -> None:
         method = picking.method
         self._candidate = picking.candidate
         self._draws = picking.draws
@@ -221,7 +223,7 @@ class Picker:
         elif not (self.is_fixed or self.is_given):
             raise ValueError(f"the CPU kernels have no method called {method!r}")
 
-    def index(self, points: Points, measure: Callable[[Block], None]) -> Value:
+    def index(self, points: PointBlock, measure: Callable[[Vectors], None]) -> Value:
         """Return each point's candidate.
 
         If the method selects, it calls `measure`, which must fill one vector for each candidate
@@ -235,7 +237,7 @@ class Picker:
         noise = None if self._draws is None else self._draws.get(points, self._selection.real)
         return self._selection.draw(noise)
 
-    def given(self, points: Points) -> Value:
+    def given(self, points: PointBlock) -> Value:
         """Return the caller's choices, clamped so that a bad one cannot read out of bounds."""
         assert self._draws is not None
         return clamp(self._draws.get(points, I32), 0, self._count - 1)

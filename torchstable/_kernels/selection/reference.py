@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstable._core.chunks import in_chunks
 from torchstable._core.devices import probability_dtype
-from torchstable._core.sorting import stable_sort
+from torchstable._core.rowwise import in_chunks, stable_sort
 from torchstable._kernels.selection.contract import largest_noise, largest_safe, rank_keys
 
 # Maps sorted sizes and their cumulative prior mass to the rows' (scale, tau).

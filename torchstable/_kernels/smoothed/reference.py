@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstable._core.chunks import in_chunks
+from torchstable._core.rowwise import in_chunks
 from torchstable._kernels.selection.contract import largest_safe, rank_keys
 from torchstable._kernels.smoothed.contract import (
     CAPPED,

@@ -34,7 +34,7 @@ The words:
     slot: A tensor as the planner sees it. Inside the kernel it is a `View`.
 
 The modules, from the bottom up:
-    values, control: Symbolic numbers, loops and branches.
+    symbolic: Numbers, loops and branches.
     maths: Powers and logarithms.
     memory: Pointers and scratch memory.
     layouts, tiles: How a tensor lies in memory, and how a block of its points is read and written.

@@ -31,7 +31,7 @@ class Job(NamedTuple):
 
     Attributes:
         kernel: Takes a `Grid`, the arguments and then the results.
-        arguments: Slots, floats and `Whole`s among them reach the kernel at run time. All else
+        arguments: Slots, floats and `RuntimeInt`s among them reach the kernel at run time. All else
             selects a variant of its code, and so must not depend on the number of points.
         results: The slots, made by `result_slot`, of the tensors that each call returns.
         lanes: How many points the kernel takes at a time.

@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from torchstable._kernels.vector.values import F32, Type, Value, full, maximum, multiply_add, where
+from torchstable._kernels.vector.symbolic import (
+    F32,
+    Type,
+    Value,
+    full,
+    maximum,
+    multiply_add,
+    where,
+)
 
 LOG2_E = 1 / math.log(2)
 

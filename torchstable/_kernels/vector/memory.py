@@ -6,8 +6,7 @@ import torch
 from llvmlite import ir
 from numba.core import cgutils
 
-from torchstable._kernels.vector.control import unrolled, when
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.symbolic import (
     F16,
     F32,
     F64,
@@ -25,6 +24,8 @@ from torchstable._kernels.vector.values import (
     call_symbol,
     full,
     shaped,
+    unrolled,
+    when,
     where,
 )
 
@@ -81,7 +82,7 @@ def _pointer(value: Any, dtype: Type) -> Pointer:
     return pointer
 
 
-class Block:
+class Vectors:
     """An array of vectors that have `lanes` lanes each. Indexing reads or writes a whole vector."""
 
     def __init__(self, start: Pointer, lanes: int) -> None:
@@ -95,13 +96,13 @@ class Block:
     def __setitem__(self, place: Index, value: Operand) -> None:
         (self.start + place * self.lanes).store(full(value, self.dtype, self.lanes))
 
-    def after(self, count: Index) -> "Block":
+    def after(self, count: Index) -> "Vectors":
         """Return the rest of the array, after its first `count` vectors."""
-        return Block(self.start + count * self.lanes, self.lanes)
+        return Vectors(self.start + count * self.lanes, self.lanes)
 
-    def by(self, lanes: int) -> "Block":
+    def by(self, lanes: int) -> "Vectors":
         """Return the same memory as vectors of another length. `by(1)` gives single numbers."""
-        return Block(self.start, lanes)
+        return Vectors(self.start, lanes)
 
     def pick(self, places: Value, count: int, step: int = 1) -> Value:
         """Return a vector whose lane i comes from the vector `places[i] * step`.
@@ -116,7 +117,7 @@ class Block:
         return Value(picked.ir)
 
 
-def scratch(dtype: Type, count: int, lanes: int) -> Block:
+def scratch(dtype: Type, count: int, lanes: int) -> Vectors:
     """Return an array of `count` vectors of zeros, which belongs to one thread.
 
     A large one comes from the heap and is freed only when the kernel returns, so ask for it outside
@@ -129,14 +130,14 @@ def scratch(dtype: Type, count: int, lanes: int) -> Block:
             room = builder.alloca(ir.ArrayType(I8, size))
             room.align = _CACHE_LINE
             cgutils.memset(builder, room, I64(size), 0)
-        return Block(_pointer(room, dtype), lanes)
+        return Vectors(_pointer(room, dtype), lanes)
     room = call_symbol("calloc", _BYTES, I64(size + _CACHE_LINE), I64(1))
     address = Value(builder.ptrtoint(room, I64))
     with when(address == 0):  # The launcher sees that no work was done.
         leave()
     Code.allocations.append(room)
     to_next_line = (0 - address) & (_CACHE_LINE - 1)
-    return Block(_pointer(builder.gep(room, [to_next_line.ir]), dtype), lanes)
+    return Vectors(_pointer(builder.gep(room, [to_next_line.ir]), dtype), lanes)
 
 
 def leave() -> None:

@@ -21,12 +21,21 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from torchstable._kernels.vector.control import loop, while_true
 from torchstable._kernels.vector.jit import c_function
 from torchstable._kernels.vector.layouts import Form, Slot, describe
-from torchstable._kernels.vector.memory import STORAGE, Block, Pointer, leave
-from torchstable._kernels.vector.tiles import Points, View, Views
-from torchstable._kernels.vector.values import F64, I64, Code, Index, Value, Variable, minimum
+from torchstable._kernels.vector.memory import STORAGE, Pointer, Vectors, leave
+from torchstable._kernels.vector.symbolic import (
+    F64,
+    I64,
+    Code,
+    Index,
+    Value,
+    Variable,
+    loop,
+    minimum,
+    while_true,
+)
+from torchstable._kernels.vector.tiles import PointBlock, View, Views
 
 # A tensor has six words: the place of its address, four strides, and its form's number in a list.
 ADDRESS, EXAMPLE, POSITION, RUN, ELEMENT = range(5)
@@ -34,7 +43,7 @@ _SCHEDULE_WORDS = 3
 
 
 @dataclasses.dataclass(frozen=True)
-class Whole:
+class RuntimeInt:
     """An integer that reaches the kernel at run time. A plain `int` would select a variant."""
 
     value: int
@@ -76,7 +85,7 @@ def encode(
 
     def encode_one(value: Any) -> Any:
         place = len(words)
-        if isinstance(value, Whole):
+        if isinstance(value, RuntimeInt):
             words.append(value.value)
             return _Word(place, int)
         if isinstance(value, float):
@@ -113,12 +122,12 @@ def _map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
 class Grid:
     """The points of a launch. `for points in grid` loops over this thread's blocks of them."""
 
-    def __init__(self, words: Block, variant: _Variant) -> None:
+    def __init__(self, words: Vectors, variant: _Variant) -> None:
         self._words = words
         self._variant = variant
         self.lanes = variant.lanes
 
-    def __iter__(self) -> Iterator[Points]:
+    def __iter__(self) -> Iterator[PointBlock]:
         schedule = self._words.after(self._variant.schedule)
         blocks, chunk, positions = (schedule[place] for place in range(_SCHEDULE_WORDS))
         lanes = self.lanes
@@ -136,7 +145,7 @@ class Grid:
                     example = block // blocks_per_example
                     block = block % blocks_per_example
                 left = positions - block * lanes
-                yield Points(
+                yield PointBlock(
                     example=example,
                     position=block * lanes,
                     live=1 if lanes == 1 else minimum(left, lanes),
@@ -160,7 +169,7 @@ def compiled(kernel: Callable[..., None], variant: _Variant) -> Any:
         body = function.append_basic_block()
         Code.builder.branch(body)
         Code.builder.position_at_end(body)
-        words = Block(Pointer(Value(function.args[0]), I64), 1)
+        words = Vectors(Pointer(Value(function.args[0]), I64), 1)
         decode = functools.partial(_decode, words)
         kernel(Grid(words, variant), *_map_leaves(decode, variant.arguments))
         leave()
@@ -185,7 +194,7 @@ def _entry(address: int) -> None:
     _body(address)  # noqa: F821
 
 
-def _decode(words: Block, word: Any) -> Any:
+def _decode(words: Vectors, word: Any) -> Any:
     """Return what the kernel gets for an argument: a `Value`, a `View`, `Views` or a constant."""
     if not isinstance(word, _Word):
         return word

@@ -8,10 +8,8 @@ import functools
 import operator
 from collections.abc import Callable, Iterator
 
-from torchstable._kernels.vector.control import loop, unrolled, when, while_true
-from torchstable._kernels.vector.memory import Block, Pointer, scratch
-from torchstable._kernels.vector.tiles import LANES, Points, View
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.memory import Pointer, Vectors, scratch
+from torchstable._kernels.vector.symbolic import (
     F64,
     I32,
     I64,
@@ -22,12 +20,17 @@ from torchstable._kernels.vector.values import (
     call,
     full,
     lane_numbers,
+    loop,
     maximum,
     minimum,
     reduce,
     shuffle,
+    unrolled,
+    when,
     where,
+    while_true,
 )
+from torchstable._kernels.vector.tiles import LANES, PointBlock, View
 
 _MOST_ADDITIONS = 32  # After this many, a sum moves to float64, or it would lose its small terms.
 
@@ -48,11 +51,11 @@ class Sweep:
         self.steps = length if points > 1 else -(-length // LANES)
         self.entries = self.steps * LANES // points
 
-    def rows(self, dtype: Type, count: int = 1) -> Block:
+    def rows(self, dtype: Type, count: int = 1) -> Vectors:
         """Return scratch memory for `count` rows."""
         return scratch(dtype, count * self.steps, LANES)
 
-    def __call__(self, *sums: "Sum") -> Iterator[Index]:
+    def __call__(self, *sums: "RowSum") -> Iterator[Index]:
         """Yield the place of each vector in a row. Pass every sum that the loop adds to."""
         if not sums or self.steps <= _MOST_ADDITIONS:
             yield from unrolled(self.steps, 2)
@@ -70,7 +73,7 @@ class Sweep:
         """Turn results that were gathered lane by lane into each point's own result."""
         return Value(value.ir) if self.points > 1 else reduce(combine, value)
 
-    def highest(self, row: Block) -> Value:
+    def highest(self, row: Vectors) -> Value:
         """Return each point's largest entry. A NaN may or may not show."""
         chains = min(4, self.steps)  # The processor works on several maxima at once.
         tops = [Variable(row[self.steps - 1 - chain]) for chain in range(chains)]
@@ -86,14 +89,14 @@ class Sweep:
             counts += is_counted(step)
         return self.across(operator.add, counts)
 
-    def first(self, row: Block, value: Value) -> Value:
+    def first(self, row: Vectors, value: Value) -> Value:
         """Return the number of each point's first entry that equals `value`."""
         found = Variable(full(self.length - 1, I32, LANES))
         for step in self():
             found.set(minimum(self.numbers(step), found), only=row[step] == value)
         return self.across(minimum, found)
 
-    def holding(self, row: Block, value: Value) -> Iterator[Value]:
+    def holding(self, row: Vectors, value: Value) -> Iterator[Value]:
         """Yield, in order, the numbers of the entries that may equal `value`."""
         for step in loop(self.steps):
             if self.points > 1:
@@ -102,7 +105,7 @@ class Sweep:
             with when((row[step] == value).any()):
                 yield from loop(minimum(step * LANES + LANES, self.length), step * LANES)
 
-    def pick_row(self, rows: Block, index: Value, count: int, spare: Block) -> Block:
+    def pick_row(self, rows: Vectors, index: Value, count: int, spare: Vectors) -> Vectors:
         """Return each point's own among `count` rows, which may be put together in `spare`."""
         if self.points == 1:
             return rows.after(index.to(I64) * self.steps)
@@ -110,7 +113,7 @@ class Sweep:
             spare[step] = rows.after(step).pick(index, count, self.steps)
         return spare
 
-    def read(self, view: View, start: Pointer, row: Block, padding: float) -> None:
+    def read(self, view: View, start: Pointer, row: Vectors, padding: float) -> None:
         """Fill the row of a single point from a tensor's elements at `start`."""
         whole, rest = divmod(self.length, LANES)
         if rest:
@@ -127,7 +130,7 @@ class Sweep:
             row[whole] = shuffle(order, last, full(padding, row.dtype, rest))
 
     def write(
-        self, view: View, points: Points, entries: Callable[[Index], Value], spare: Block
+        self, view: View, points: PointBlock, entries: Callable[[Index], Value], spare: Vectors
     ) -> None:
         """Store each step's entries in a tensor. `spare` is a row of the tensor's type."""
         if self.points > 1 or view.form.tile == 1:
@@ -143,7 +146,7 @@ class Sweep:
             (start + whole * LANES).store(shuffle(range(rest), entries(whole).to(start.dtype)))
 
 
-class Sum:
+class RowSum:
     """A sum over a row that keeps its small terms. Pass it to the sweep that adds to it."""
 
     def __init__(self, sweep: Sweep, dtype: Type) -> None:
@@ -165,7 +168,7 @@ class Sum:
         return self._sweep.across(operator.add, lanes).to(self._recent.dtype)
 
 
-class Search:
+class KeySearch:
     """Find each point's greatest integer key at which a condition holds, with no sort.
 
     The condition holds at `low`, and at no key after one where it fails. `high` is the greatest

@@ -6,10 +6,9 @@ Tiles move by shuffles, which every processor has and which are several times fa
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from torchstable._kernels.vector.control import loop, unrolled, when
 from torchstable._kernels.vector.layouts import WIDEST_TILE, Form
-from torchstable._kernels.vector.memory import STORAGE, Block, Pointer, decoded, scratch
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.memory import STORAGE, Pointer, Vectors, decoded, scratch
+from torchstable._kernels.vector.symbolic import (
     BOOL,
     I64,
     Index,
@@ -18,8 +17,11 @@ from torchstable._kernels.vector.values import (
     Variable,
     full,
     joined,
+    loop,
     minimum,
     shuffle,
+    unrolled,
+    when,
     where,
 )
 
@@ -32,7 +34,7 @@ _MOST_STAGED_ELEMENTS = 2**16
 _WORDS_PER_TENSOR = 6
 
 
-class Points(NamedTuple):
+class PointBlock(NamedTuple):
     """A block: some successive points of one example, which a kernel takes at a time.
 
     Attributes:
@@ -62,7 +64,7 @@ class View:
         self.point_stride: Index = form.tile if form.is_dense else position
         self.element_stride: Index = 1 if form.tile > 1 else element
 
-    def corner(self, points: Points) -> Pointer:
+    def corner(self, points: PointBlock) -> Pointer:
         """Return the address of the first element of the block's first point."""
         offset = points.example * self._example_stride + points.position * self.point_stride
         return self.start + offset
@@ -82,7 +84,7 @@ class View:
         """Return one element, of a tensor that all points share or of a row of a table."""
         return self.load(self.start + (point * self.point_stride + self.offset(element)))
 
-    def read(self, points: Points, vectors: Block) -> None:
+    def read(self, points: PointBlock, vectors: Vectors) -> None:
         """Fill one vector for each element. Lanes past the last point keep what they held."""
         for element, source in self._tiles(points):
             for offset, column in enumerate(self._read_tile(source, points.lanes)):
@@ -90,7 +92,7 @@ class View:
         for place, source in self._leftovers(points):
             vectors.by(1)[place] = self.load(source)
 
-    def write(self, points: Points, vectors: Block) -> None:
+    def write(self, points: PointBlock, vectors: Vectors) -> None:
         """Store one vector for each element, leaving out the lanes past the last point."""
         for element, target in self._tiles(points):
             columns = [vectors[element + offset] for offset in range(self.form.tile)]
@@ -98,20 +100,20 @@ class View:
         for place, target in self._leftovers(points):
             target.store(vectors.by(1)[place])
 
-    def get(self, points: Points, dtype: Type) -> Value:
+    def get(self, points: PointBlock, dtype: Type) -> Value:
         """Return the vector of a tensor that has one element for each point."""
         vectors = scratch(dtype, 1, points.lanes)
         self.read(points, vectors)
         return vectors[0]
 
-    def put(self, points: Points, *elements: Value) -> None:
+    def put(self, points: PointBlock, *elements: Value) -> None:
         """Store these vectors as the elements of the points."""
         vectors = scratch(self.start.dtype, len(elements), points.lanes)
         for place, element in enumerate(elements):
             vectors[place] = element
         self.write(points, vectors)
 
-    def _tiles(self, points: Points) -> Iterator[tuple[Index, Pointer]]:
+    def _tiles(self, points: PointBlock) -> Iterator[tuple[Index, Pointer]]:
         """Yield each tile's first element and its address, if every lane has a point."""
         if points.lanes == 1:
             return
@@ -134,7 +136,7 @@ class View:
         for line in range(0, tile * lanes, 64 // self.form.dtype.itemsize):
             (ahead + line).prefetch()
 
-    def _leftovers(self, points: Points) -> Iterator[tuple[Value, Pointer]]:
+    def _leftovers(self, points: PointBlock) -> Iterator[tuple[Value, Pointer]]:
         """Yield each element's place in the vectors and its address, where `_tiles` yields none."""
         corner = self.corner(points)
         count = full(points.live, I64)
@@ -199,7 +201,7 @@ class Views:
         words: All words of the launch, among which the addresses are.
     """
 
-    def __init__(self, forms: Sequence[Form], descriptions: Block, words: Block) -> None:
+    def __init__(self, forms: Sequence[Form], descriptions: Vectors, words: Vectors) -> None:
         self.forms = forms
         self._descriptions = descriptions
         self._words = words
@@ -218,7 +220,7 @@ class Views:
             with when(description[5] == form_number if len(distinct) > 1 else full(True, BOOL)):
                 yield View(form, Pointer(address, STORAGE[form.dtype]), strides)
 
-    def read(self, points: Points, vectors: Block) -> None:
+    def read(self, points: PointBlock, vectors: Vectors) -> None:
         """Do `View.read` for each tensor, and put their elements one after another."""
         for number in unrolled(len(self), 1):
             for view in self.each(number):
@@ -247,7 +249,7 @@ class Planes:
         are_planes = all(form.tile == 1 and form.is_dense for form in views.forms)
         return are_planes and len(views) * views.size >= _LEAST_PLANES
 
-    def read(self, points: Points) -> Block:
+    def read(self, points: PointBlock) -> Vectors:
         """Return the vectors of these points, which the caller may overwrite."""
         with when((self._example != points.example) | (self._end <= points.position)):
             blocks = minimum(full(points.left, I64) // LANES, self._blocks)
@@ -261,7 +263,7 @@ class Planes:
                     self._stage(view, points, blocks, self._staged.after(number * view.size))
         return self._staged.after((points.position - self._start) // LANES * self._size)
 
-    def _stage(self, view: View, points: Points, blocks: Value, target: Block) -> None:
+    def _stage(self, view: View, points: PointBlock, blocks: Value, target: Vectors) -> None:
         """Copy several blocks of one tensor, a plane at a time."""
         corner = view.corner(points)
         for element in loop(view.size):

@@ -11,23 +11,24 @@ from torchstable._kernels.intervals.contract import LEAST_SCALE
 from torchstable._kernels.intervals.cpu.network import Network
 from torchstable._kernels.intervals.cpu.pools import Blend, Median, Pool, Shaped
 from torchstable._kernels.rules.contract import BLEND, MEDIAN, NETWORK, SHAPED, SINGLE
-from torchstable._kernels.rules.cpu import HeadArguments, Picker, Table, Thresholds
-from torchstable._kernels.vector.control import loop, when
+from torchstable._kernels.rules.cpu import HeadArguments, Picker, ThresholdArguments, ThresholdTable
 from torchstable._kernels.vector.maths import largest
-from torchstable._kernels.vector.memory import STORAGE, Block, scratch
+from torchstable._kernels.vector.memory import STORAGE, Vectors, scratch
 from torchstable._kernels.vector.staging import Grid
 from torchstable._kernels.vector.sweeps import Sweep
-from torchstable._kernels.vector.tiles import LANES, Points, View, Views
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.symbolic import (
     Index,
     Value,
     Variable,
     clamp,
     full,
+    loop,
     maximum,
     minimum,
+    when,
     where,
 )
+from torchstable._kernels.vector.tiles import LANES, PointBlock, View, Views
 
 _POOLS: dict[str, Callable[..., Pool]] = {
     MEDIAN: Median,
@@ -72,11 +73,11 @@ class _Candidates:
         self.real = STORAGE[settings.real]
         self.outputs = scratch(self.real, self.count * settings.columns, LANES)
 
-    def load(self, points: Points) -> None:
+    def load(self, points: PointBlock) -> None:
         self._views.read(points, self.outputs)
 
-    def table(self, thresholds: Thresholds) -> Table:
-        return Table(self.real, LANES, lambda threshold: threshold, thresholds)
+    def table(self, thresholds: ThresholdArguments) -> ThresholdTable:
+        return ThresholdTable(self.real, LANES, lambda threshold: threshold, thresholds)
 
     def __getitem__(self, k: Index) -> list[Value]:
         columns = self._settings.columns
@@ -89,7 +90,7 @@ class _Candidates:
             self.outputs.after(column).pick(index, self.count, columns) for column in range(columns)
         ]
 
-    def measure_at(self, thresholds: Table, k: Index) -> _Measured:
+    def measure_at(self, thresholds: ThresholdTable, k: Index) -> _Measured:
         """Measure the interval that a candidate has at its own threshold."""
         interval = _interval(self._settings.score, self[k], thresholds[k])
         if self._settings.score == "absolute":
@@ -98,7 +99,7 @@ class _Candidates:
         lower, upper = interval
         return _Measured(interval, upper - lower, upper < lower)
 
-    def fill_sizes(self, measure: Callable[[Index], _Measured], sizes: Block) -> None:
+    def fill_sizes(self, measure: Callable[[Index], _Measured], sizes: Vectors) -> None:
         """Rank what is last behind all others, even those of infinite width."""
         bound = largest(self.real)
         least = Variable(full(math.inf, self.real, LANES))

@@ -5,12 +5,10 @@ from collections.abc import Iterator
 
 from torchstable._kernels.intervals.contract import HIDDEN, LEAST_SPREAD, NETWORKS, REACH
 from torchstable._kernels.intervals.cpu.pools import MOST_UNROLLED, Pool, Pooled
-from torchstable._kernels.vector.control import loop, unrolled
 from torchstable._kernels.vector.maths import LOG2_E, exp2, log2
-from torchstable._kernels.vector.memory import Block, scratch
+from torchstable._kernels.vector.memory import Vectors, scratch
 from torchstable._kernels.vector.sweeps import Sweep
-from torchstable._kernels.vector.tiles import LANES, View
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.symbolic import (
     Code,
     Index,
     Type,
@@ -19,16 +17,19 @@ from torchstable._kernels.vector.values import (
     bit_width,
     clamp,
     full,
+    loop,
     maximum,
     minimum,
     multiply_add,
+    unrolled,
 )
+from torchstable._kernels.vector.tiles import LANES, View
 
 
 class Network(Pool):
     """The networks each give a move from the median and a log scale, and those are averaged."""
 
-    def __init__(self, outputs: Block, count: int, score: str, parameters: View) -> None:
+    def __init__(self, outputs: Vectors, count: int, score: str, parameters: View) -> None:
         super().__init__(outputs, count, score, parameters)
         converted = scratch(self._real, parameters.size, 1)
         for place in loop(parameters.size):
@@ -68,7 +69,7 @@ class Network(Pool):
         features[count] = clamp((median - self._origin) * self._gain, -REACH, REACH)
         features[count + 1] = log2(spread * (1 / count) + LEAST_SPREAD) * math.log(2)
 
-    def _weighted_gap(self, logits: Block) -> Value:
+    def _weighted_gap(self, logits: Vectors) -> Value:
         """Return the mean of the gaps, weighted by the softmax of the first K logits."""
         top = Sweep(self._count, LANES).highest(logits)
         total = self._variable(0)
@@ -83,16 +84,16 @@ class Network(Pool):
 class _Layer:
     """One layer of all the networks. Its weights are [NETWORKS, outputs, inputs + 1]."""
 
-    def __init__(self, weights: Block, inputs: int, outputs: int) -> None:
+    def __init__(self, weights: Vectors, inputs: int, outputs: int) -> None:
         self._weights = weights
         self._inputs = inputs
         self._outputs = outputs
 
-    def end(self) -> Block:
+    def end(self) -> Vectors:
         """Return the parameters that follow this layer's."""
         return self._row(NETWORKS, 0)
 
-    def apply(self, network: Index, inputs: Block) -> Iterator[tuple[Index, Value]]:
+    def apply(self, network: Index, inputs: Vectors) -> Iterator[tuple[Index, Value]]:
         """Yield the place and the value of each output. Some may come twice.
 
         Each step of a sum waits for the one before, so a group of sums advances together. The
@@ -112,7 +113,7 @@ class _Layer:
             for offset, total in enumerate(sums):
                 yield first + offset, total
 
-    def _row(self, network: Index, output: Index) -> Block:
+    def _row(self, network: Index, output: Index) -> Vectors:
         return self._weights.after((network * self._outputs + output) * (self._inputs + 1))
 
 

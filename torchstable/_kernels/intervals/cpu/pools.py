@@ -15,21 +15,22 @@ from torchstable._kernels.intervals.contract import (
     ROUNDING,
 )
 from torchstable._kernels.rules.cpu import Gate
-from torchstable._kernels.vector.control import loop, unrolled
 from torchstable._kernels.vector.maths import LOG2_E, exp2, limits, log2
-from torchstable._kernels.vector.memory import Block, scratch
-from torchstable._kernels.vector.tiles import LANES, View
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.memory import Vectors, scratch
+from torchstable._kernels.vector.symbolic import (
     BOOL,
     Index,
     Value,
     Variable,
     clamp,
     full,
+    loop,
     maximum,
     minimum,
+    unrolled,
     where,
 )
+from torchstable._kernels.vector.tiles import LANES, View
 
 MOST_UNROLLED = 8  # Up to this many models, their values stay in registers.
 
@@ -49,7 +50,7 @@ class Pool:
     each block of points, and calls `combine`.
     """
 
-    def __init__(self, outputs: Block, count: int, score: str, parameters: View | None) -> None:
+    def __init__(self, outputs: Vectors, count: int, score: str, parameters: View | None) -> None:
         self._outputs = outputs
         self._count = count
         self._score = score
@@ -100,7 +101,7 @@ class Median(Pool):
 class Blend(Pool):
     """Each column is a weighted mean, in which a model counts for more where it is narrower."""
 
-    def __init__(self, outputs: Block, count: int, score: str, parameters: View) -> None:
+    def __init__(self, outputs: Vectors, count: int, score: str, parameters: View) -> None:
         super().__init__(outputs, count, score, parameters)
         self._gate = Gate(parameters, count, self._real, LANES)
         self._spreads = scratch(self._real, count, LANES)
@@ -167,7 +168,7 @@ class Shaped(Blend):
     Each has an origin, a gain and a slope, in that order of features.
     """
 
-    def __init__(self, outputs: Block, count: int, score: str, parameters: View) -> None:
+    def __init__(self, outputs: Vectors, count: int, score: str, parameters: View) -> None:
         super().__init__(outputs, count, score, parameters)
         places = range(parameters.size - LAW_SIZE, parameters.size)
         law = [parameters.at(place).to(self._real) for place in places]

@@ -60,7 +60,7 @@ def label_conformity(*arguments: Any) -> Job:
     return Job(
         kernels.conformity,
         arguments=(_settings(call, call.scoring), slots),
-        results=(result_slot(call.dtype, call.points, call.left),),
+        results=(result_slot(call.dtype, call.points, call.candidates_left),),
         lanes=_lanes(call, slots.outputs),
         cost=call.count * call.classes,
     )

@@ -10,13 +10,11 @@ from torchstable._kernels.labels.contract import NEGLIGIBLE, Scoring
 from torchstable._kernels.labels.cpu.scores import RowScorer
 from torchstable._kernels.labels.cpu.softmax import ClassWeights, Softmax
 from torchstable._kernels.rules.contract import MARGIN
-from torchstable._kernels.rules.cpu import HeadArguments, Picker, Table, Thresholds
-from torchstable._kernels.vector.control import loop
-from torchstable._kernels.vector.memory import STORAGE, Block, scratch
+from torchstable._kernels.rules.cpu import HeadArguments, Picker, ThresholdArguments, ThresholdTable
+from torchstable._kernels.vector.memory import STORAGE, Vectors, scratch
 from torchstable._kernels.vector.staging import Grid
 from torchstable._kernels.vector.sweeps import Sweep
-from torchstable._kernels.vector.tiles import LANES, Points, View
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.symbolic import (
     F32,
     I8,
     I32,
@@ -24,9 +22,11 @@ from torchstable._kernels.vector.values import (
     Index,
     Value,
     clamp,
+    loop,
     minimum,
     where,
 )
+from torchstable._kernels.vector.tiles import LANES, PointBlock, View
 
 
 class LabelSettings(NamedTuple):
@@ -47,19 +47,19 @@ class LabelSettings(NamedTuple):
 
 
 class _ClassCuts:
-    """Stands in for a `Table` where each class has a cut of its own."""
+    """Stands in for a `ThresholdTable` where each class has a cut of its own."""
 
-    def __init__(self, sweep: Sweep, table: Table, count: int) -> None:
+    def __init__(self, sweep: Sweep, table: ThresholdTable, count: int) -> None:
         self._sweep = sweep
         self._cuts = table.vectors
         self._count = count
         self._spare = sweep.rows(table.vectors.dtype)
         self.look_up = table.look_up
 
-    def __getitem__(self, candidate: Index) -> Block:
+    def __getitem__(self, candidate: Index) -> Vectors:
         return self._cuts.after(candidate * self._sweep.length).by(LANES)
 
-    def pick(self, index: Value) -> Block:
+    def pick(self, index: Value) -> Vectors:
         if self._sweep.points == 1:
             return self[index.to(I64)]
         return self._sweep.pick_row(self._cuts, index, self._count, self._spare)
@@ -87,21 +87,21 @@ class _Candidates:
         )
         self.spare = self.sweep.rows(self.real)
 
-    def load(self, points: Points, only: Value | None = None) -> None:
+    def load(self, points: PointBlock, only: Value | None = None) -> None:
         self.softmax.load(points, only)
         self._uniform = None if self._noise is None else self._noise.get(points, self.real)
 
     def scorer(self, row: ClassWeights) -> RowScorer:
         return RowScorer(self.sweep, self._settings.scoring, row, self._uniform)
 
-    def table(self, thresholds: Thresholds, by_class: bool) -> Table | _ClassCuts:
+    def table(self, thresholds: ThresholdArguments, by_class: bool) -> ThresholdTable | _ClassCuts:
         """Return the cuts that these thresholds stand for."""
-        table = Table(self.real, self.sweep.points, self._settings.cut, thresholds)
+        table = ThresholdTable(self.real, self.sweep.points, self._settings.cut, thresholds)
         if not by_class:
             return table
         return _ClassCuts(self.sweep, table, thresholds.values.size // self.sweep.length)
 
-    def measure(self, cuts: Table | _ClassCuts, sizes: Block) -> None:
+    def measure(self, cuts: ThresholdTable | _ClassCuts, sizes: Vectors) -> None:
         """Fill `sizes` with the size of each candidate's set."""
         for k in loop(self._settings.candidates):
             sizes[k] = self.scorer(self.softmax[k]).size(cuts[k], self.spare)
@@ -152,7 +152,7 @@ def conformity(grid: Grid, settings: LabelSettings, given: HeadArguments, result
     found = scratch(candidates.real, result.size, grid.lanes)
     differences = sweep.rows(I32)  # In how many models a class's output differs from the label's.
 
-    def at_label(row: Block, label: Value) -> Value:
+    def at_label(row: Vectors, label: Value) -> Value:
         return row.by(sweep.points).pick(label, sweep.length)
 
     def measure(row: ClassWeights, label: Value, sources: Iterable[Index]) -> Value:

@@ -3,18 +3,28 @@
 import math
 from collections.abc import Iterator
 
-from torchstable._kernels.rules.cpu import Picker, Picking
-from torchstable._kernels.vector.control import loop, unrolled
-from torchstable._kernels.vector.memory import Block, scratch
+from torchstable._kernels.rules.cpu import Picker, PickerArguments
+from torchstable._kernels.vector.memory import Vectors, scratch
 from torchstable._kernels.vector.staging import Grid
-from torchstable._kernels.vector.tiles import LANES, Points, View
-from torchstable._kernels.vector.values import F32, I32, I64, Index, Value, Variable, full, where
+from torchstable._kernels.vector.symbolic import (
+    F32,
+    I32,
+    I64,
+    Index,
+    Value,
+    Variable,
+    full,
+    loop,
+    unrolled,
+    where,
+)
+from torchstable._kernels.vector.tiles import LANES, PointBlock, View
 
 _WIDEST_PIECE = 32  # In classes, which take a byte each.
 
 
 def choose_mask(
-    grid: Grid, masks: View, picking: Picking, allow_empty: bool, sets: View, indices: View
+    grid: Grid, masks: View, picking: PickerArguments, allow_empty: bool, sets: View, indices: View
 ) -> None:
     """Count each candidate's classes, pick a candidate, and copy its set."""
     classes = sets.size
@@ -24,7 +34,7 @@ def choose_mask(
     chosen = scratch(I32, 1, LANES)
     is_contiguous = masks.form.tile > 1 or classes == 1
 
-    def pieces(points: Points, lane: Value, k: Value) -> Iterator[tuple[Index, Value]]:
+    def pieces(points: PointBlock, lane: Value, k: Value) -> Iterator[tuple[Index, Value]]:
         """Yield the first class and the bytes of each piece of a set."""
         start = masks.corner(points) + (lane * masks.point_stride + masks.offset(k * classes))
         done = 0
@@ -35,7 +45,7 @@ def choose_mask(
                 yield first, (start + first * masks.element_stride).load(width)
             done += steps * width
 
-    def measure(keys: Block) -> None:
+    def measure(keys: Vectors) -> None:
         for k in loop(count):
             keys[k] = sizes[k] if allow_empty else where(sizes[k] == 0, math.inf, sizes[k])
 

@@ -8,11 +8,9 @@ from typing import Any
 
 from torchstable._kernels.labels.contract import APS, LAC, SAPS
 from torchstable._kernels.labels.cpu.softmax import ClassWeights
-from torchstable._kernels.vector.control import loop, when, while_true
-from torchstable._kernels.vector.memory import Block
-from torchstable._kernels.vector.sweeps import Search, Sum, Sweep
-from torchstable._kernels.vector.tiles import LANES
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.memory import Vectors
+from torchstable._kernels.vector.sweeps import KeySearch, RowSum, Sweep
+from torchstable._kernels.vector.symbolic import (
     I32,
     Index,
     Operand,
@@ -20,11 +18,15 @@ from torchstable._kernels.vector.values import (
     Variable,
     clamp,
     full,
+    loop,
     maximum,
     minimum,
     multiply_add,
+    when,
     where,
+    while_true,
 )
+from torchstable._kernels.vector.tiles import LANES
 
 ClassMask = Callable[[Index], Value]  # Marks some of the classes in each step of a sweep.
 
@@ -46,7 +48,7 @@ class RowScorer:
         self._noise = full(1, self._real) if noise is None else noise
         self._missing: Operand = 0  # By how much given probabilities fall short of summing to 1.
         if scoring.kind == APS and not scoring.from_logits:
-            mass = Sum(sweep, self._real)
+            mass = RowSum(sweep, self._real)
             for step in sweep(mass):
                 mass.add(row.weights[step])
             self._missing = 1 - mass.total() * self._unit
@@ -71,7 +73,7 @@ class RowScorer:
         """Return the conformity of class `number`. `is_before` marks those that outrank it."""
         sweep = self._sweep
         ranks = Variable(full(0, I32, LANES))
-        after = Sum(sweep, self._real)
+        after = RowSum(sweep, self._real)
         for step in sweep(after):
             numbers = sweep.numbers(step)
             before = is_before(step) & (numbers < sweep.length)
@@ -80,10 +82,10 @@ class RowScorer:
         found = self.conformity(sweep.across(operator.add, ranks), weight, after.total())
         return where(self._row.total.isnan(), math.inf, found)
 
-    def size(self, cut: Value | Block, spare: Block) -> Value:
+    def size(self, cut: Value | Vectors, spare: Vectors) -> Value:
         """Return the number of classes in each point's set."""
         sweep, row = self._sweep, self._row
-        if isinstance(cut, Block):
+        if isinstance(cut, Vectors):
             members = self.members(cut, spare)
             size = sweep.count(lambda step: members(step) & (sweep.numbers(step) < sweep.length))
         elif self._scoring.kind == LAC:
@@ -96,9 +98,9 @@ class RowScorer:
         # Padding ranks last, so it counts only if every class does.
         return where(row.total.isnan(), sweep.length, minimum(size, sweep.length))
 
-    def members(self, cut: Value | Block, spare: Block) -> ClassMask:
+    def members(self, cut: Value | Vectors, spare: Vectors) -> ClassMask:
         """Return a function that marks the classes in the set. This may change the weights."""
-        if isinstance(cut, Block):
+        if isinstance(cut, Vectors):
             return self._members_by_class(cut, spare)
         row = self._row
         if self._scoring.kind == LAC:
@@ -122,7 +124,9 @@ class RowScorer:
         """
         sweep, row, real = self._sweep, self._row, self._real
         top = row.top.bits()
-        search = Search(sweep, full(-1, top.dtype, sweep.points), where(row.total.isnan(), -1, top))
+        search = KeySearch(
+            sweep, full(-1, top.dtype, sweep.points), where(row.total.isnan(), -1, top)
+        )
         # How many classes are heavier than the key, how many are at least as heavy, and what the
         # lighter ones weigh together.
         above = Variable(full(0, I32, sweep.points))
@@ -132,7 +136,7 @@ class RowScorer:
         likely_lightest = clamp(abs(cut), 1e-4, 1) * row.total * (1 / sweep.length)
         for _ in search.rounds(likely_lightest.bits()):
             counts = Variable(full(0, I32, LANES))
-            masses = Sum(sweep, real)
+            masses = RowSum(sweep, real)
             for step in sweep(masses):
                 is_below = search.is_below(row.weights[step].bits())
                 counts += is_below
@@ -174,7 +178,7 @@ class RowScorer:
                 weights[number] = where(is_tied & (left <= 0), -1, weights[number])
                 left -= is_tied
 
-    def _members_by_class(self, cuts: Block, spare: Block) -> ClassMask:
+    def _members_by_class(self, cuts: Vectors, spare: Vectors) -> ClassMask:
         sweep, row = self._sweep, self._row
         if self._scoring.kind != LAC:
             self._rank_each_class(cuts, spare)
@@ -184,7 +188,7 @@ class RowScorer:
             ~(row.weights[step] * self._unit < cuts[step]) | (sweep.numbers(step) == always_kept)
         )
 
-    def _rank_each_class(self, cuts: Block, found: Block) -> None:
+    def _rank_each_class(self, cuts: Vectors, found: Vectors) -> None:
         """Fill `found` with conformities that lie on the right side of each class's own cut.
 
         A cheap upper bound settles most classes, and only the others are ranked.

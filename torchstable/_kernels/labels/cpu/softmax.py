@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 from torchstable._kernels.labels.contract import NEGLIGIBLE, Scoring
 from torchstable._kernels.rules.cpu import Gate
-from torchstable._kernels.vector.control import loop, unrolled, when
 from torchstable._kernels.vector.maths import LOG2_E, exp2, largest, log2
-from torchstable._kernels.vector.memory import STORAGE, Block, Pointer, scratch
-from torchstable._kernels.vector.sweeps import Sum, Sweep
-from torchstable._kernels.vector.tiles import LANES, Planes, Points, View, Views
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.memory import STORAGE, Pointer, Vectors, scratch
+from torchstable._kernels.vector.sweeps import RowSum, Sweep
+from torchstable._kernels.vector.symbolic import (
     I64,
     Index,
     Type,
@@ -19,10 +17,14 @@ from torchstable._kernels.vector.values import (
     call,
     clamp,
     full,
+    loop,
     maximum,
     multiply_add,
+    unrolled,
+    when,
     where,
 )
+from torchstable._kernels.vector.tiles import LANES, Planes, PointBlock, View, Views
 
 _LONGEST_PREFETCHED = 2**13  # A longer row would push the present one out of the cache.
 
@@ -36,7 +38,7 @@ class ClassWeights(NamedTuple):
         top: The largest weight.
     """
 
-    weights: Block
+    weights: Vectors
     total: Value
     top: Value
 
@@ -86,7 +88,7 @@ class Softmax:
         if self._gate:
             self._gate.weigh(lambda _: 0)  # These weights stay, if there is no sharpness.
 
-    def load(self, points: Points, only: Value | None = None) -> None:
+    def load(self, points: PointBlock, only: Value | None = None) -> None:
         """Read and weigh every candidate. Given `only`, it may skip the others."""
         if points.lanes > 1:
             if self._planes:
@@ -125,7 +127,7 @@ class Softmax:
             shares[k] = gate.weights[k] / self._root(self._totals[k])
             zero_or_nan += shares[k] * 0
         top = Variable(full(0, shares.dtype, LANES))
-        total = Sum(sweep, shares.dtype)
+        total = RowSum(sweep, shares.dtype)
         for step in sweep(total) if self._exponent > 1 else sweep():
             mixed = Variable(full(0, shares.dtype, LANES))
             for k in unrolled(self._count, 8):
@@ -150,7 +152,7 @@ class Softmax:
             root = root * root
         return root
 
-    def _read_row(self, points: Points, k: Value) -> Value:
+    def _read_row(self, points: PointBlock, k: Value) -> Value:
         """Read candidate k of a single point.
 
         Return the address of the next point's, to prefetch.
@@ -180,7 +182,7 @@ class Softmax:
         if are_logits:
             top = self._finite_top(outputs)
             factor = self._gate.factors[k] * (LOG2_E / self._exponent) if self._gate else LOG2_E
-        total = Sum(sweep, real)
+        total = RowSum(sweep, real)
         for step in sweep(total):
             if ahead is not None and sweep.length <= _LONGEST_PREFETCHED:
                 (Pointer(ahead, STORAGE[self._views.forms[0].dtype]) + step * LANES).prefetch()
@@ -197,7 +199,7 @@ class Softmax:
             self._totals[k] = one_or_nan
             self._tops[k] = top
 
-    def _finite_top(self, logits: Block) -> Value:
+    def _finite_top(self, logits: Vectors) -> Value:
         """Return the largest logit. If that is infinite, clip the row, so that infinities tie."""
         sweep, bound = self._sweep, largest(logits.dtype)
         top = sweep.highest(logits)

@@ -40,7 +40,7 @@ def label_sizes(*arguments: Any) -> HeadLauncher:
 @LaunchPlanner
 def label_conformity(*arguments: Any) -> HeadLauncher:
     call = checks.label_conformity(*arguments)
-    found = Result(call.dtype, (call.left,))
+    found = Result(call.dtype, (call.candidates_left,))
     return _launcher(labels.label_conformity, kernels.conformity, call, call.scoring, found)
 
 

@@ -11,11 +11,10 @@ from torchstable._kernels.selection.cpu.keys import (
     nan_last,
     under_one,
 )
-from torchstable._kernels.vector.memory import STORAGE, Block
+from torchstable._kernels.vector.memory import STORAGE, Vectors
 from torchstable._kernels.vector.staging import Grid
-from torchstable._kernels.vector.sweeps import Search, Sum, Sweep
-from torchstable._kernels.vector.tiles import LANES, View
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.sweeps import KeySearch, RowSum, Sweep
+from torchstable._kernels.vector.symbolic import (
     F32,
     F64,
     I32,
@@ -30,6 +29,7 @@ from torchstable._kernels.vector.values import (
     minimum,
     where,
 )
+from torchstable._kernels.vector.tiles import LANES, View
 
 
 class _Row:
@@ -61,10 +61,10 @@ class _Row:
 
     def last_reached(self, target: Value) -> tuple[Value, Value, Value]:
         """Return the last candidate with at most `target` before it, its key and that mass."""
-        search = Search(self.sweep, self.least, self.greatest)
+        search = KeySearch(self.sweep, self.least, self.greatest)
         mass = Variable(full(0, F64))
         for _ in search.rounds():
-            below = Sum(self.sweep, self.real)
+            below = RowSum(self.sweep, self.real)
             for step in self.sweep(below):
                 below.add(where(search.is_below(self.keys[step]), self.weights[step], 0))
             rises, _ = search.narrow(below.total().to(F64) <= target)
@@ -80,12 +80,12 @@ class _Row:
 
     def turning(self, base_alpha: Value) -> Value:
         """Return the mass, less `base_alpha`, before the first candidate where the gain turns."""
-        search = Search(self.sweep, self.least, self.greatest)
+        search = KeySearch(self.sweep, self.least, self.greatest)
         mass = Variable(full(0, F64))
         gain = Variable(full(0, F64))
         for _ in search.rounds():
-            below = Sum(self.sweep, self.real)
-            moment = Sum(self.sweep, self.real)
+            below = RowSum(self.sweep, self.real)
+            moment = RowSum(self.sweep, self.real)
             for step in self.sweep(below, moment):
                 weights = where(search.is_below(self.keys[step]), self.weights[step], 0)
                 below.add(weights)
@@ -163,6 +163,6 @@ def bisection(
             continue
         caps = functools.partial(row.caps_before, last, last_key, scale)
         sweep.write(result, points, caps, spare)
-        shares = Block(result.corner(points), 1)
+        shares = Vectors(result.corner(points), 1)
         shares[last] = minimum(scale * weights.by(1)[last], 1 - tau - scale * mass)
         shares[row.first] += tau

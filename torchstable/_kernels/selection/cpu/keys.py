@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchstable._kernels.vector.maths import largest, limits
-from torchstable._kernels.vector.values import Type, Value, clamp, is_float, minimum
+from torchstable._kernels.vector.symbolic import Type, Value, clamp, is_float, minimum
 
 
 class Program(NamedTuple):

@@ -11,11 +11,9 @@ from torchstable._kernels.selection.cpu.keys import (
     nan_last,
     under_one,
 )
-from torchstable._kernels.vector.control import loop, unrolled
-from torchstable._kernels.vector.memory import STORAGE, Block, scratch
+from torchstable._kernels.vector.memory import STORAGE, Vectors, scratch
 from torchstable._kernels.vector.staging import Grid
-from torchstable._kernels.vector.tiles import View
-from torchstable._kernels.vector.values import (
+from torchstable._kernels.vector.symbolic import (
     F32,
     F64,
     I32,
@@ -23,11 +21,14 @@ from torchstable._kernels.vector.values import (
     Value,
     Variable,
     full,
+    loop,
     maximum,
     minimum,
     multiply_add,
+    unrolled,
     where,
 )
+from torchstable._kernels.vector.tiles import View
 
 
 class Pairwise:
@@ -81,7 +82,7 @@ class Pairwise:
             chosen_key.set(self.keys[i], only=is_next)
         return Value(chosen.ir)
 
-    def shares(self) -> Block:
+    def shares(self) -> Vectors:
         """Return each candidate's probability, which holds until the next call."""
         first, least = self._first()
         self._rank()

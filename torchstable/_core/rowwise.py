@@ -1,4 +1,4 @@
-"""Run a function of rows on a bounded number of them at a time."""
+"""Work on many rows in plain torch: in bounded memory, and with a sort that every runtime has."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstable._core.modes import is_exporting_stock
 from torchstable._core.trees import tree_leaves, tree_map
 
 # A CPU wants its temporaries in cache; an accelerator wants few launches.
@@ -38,3 +39,15 @@ def in_chunks(function: Callable[..., Any], *rows: Any, row_cost: int = 0) -> An
         for whole, piece in zip(tree_leaves(results), tree_leaves(found), strict=True):
             whole[part] = piece
     return results
+
+
+def stable_sort(values: Tensor, descending: bool = False) -> tuple[Tensor, Tensor]:
+    """Sort along the last axis, with ties to the lower index. Return the values and the order."""
+    if not is_exporting_stock():
+        ordered, order = values.sort(dim=-1, descending=descending, stable=True)
+        return ordered, order
+    # ONNX has no stable sort, so a second sort puts each run of ties in order.
+    ordered, order = values.sort(dim=-1, descending=descending)
+    runs = (ordered != torch.cat([ordered[..., :1], ordered[..., :-1]], -1)).long().cumsum(-1)
+    starts = runs * values.shape[-1]
+    return ordered, (starts + order).sort(dim=-1).values - starts
