@@ -10,7 +10,7 @@ NumPy array or a nested list also serves.
 
 from torchstable import _state, adapters, layers, metrics, online, plot, scores
 from torchstable._calibration import summary as _summary
-from torchstable._core.ranks import conformal_threshold
+from torchstable._core.quantiles import conformal_threshold
 from torchstable._example import example_logits
 from torchstable._heads import ConformalClassifier, ConformalModel, ConformalRegressor, export
 from torchstable._kernels.dispatch.backends import active_backend, use_backend

@@ -27,14 +27,14 @@ TOLERANCE = 4 * math.sqrt(ALPHA * (1 - ALPHA) * (2 / CALIBRATION + 1 / TEST))
 class MarginScore(LabelScore):
     """How far a class lies behind the top one."""
 
-    def of_classes(self, probabilities, noise):
+    def score_classes(self, probabilities, noise):
         return probabilities.amax(-1, keepdim=True) - probabilities
 
 
 class RelativeScore(RegressionScore):
     """The error, as a share of 1 + |forecast|."""
 
-    def of_predictions(self, predictions, targets):
+    def score_predictions(self, predictions, targets):
         return (targets - predictions[..., 0]).abs() / (1 + predictions[..., 0].abs())
 
     def interval(self, predictions, thresholds):
@@ -48,7 +48,7 @@ class Product(LabelPool):
     stored_name = "product"
 
     @classmethod
-    def fixed(cls, score, models, index):
+    def without_data(cls, score, models, index):
         return [cls("product", models, index)]
 
     def combine(self, score, outputs):
@@ -204,8 +204,8 @@ def test_an_unknown_name_raises_and_changes_nothing(monkeypatch):
 class SkewedCQR(CQRScore):
     """A subclass of a score that has kernels, whose own formula must be the one that runs."""
 
-    def of_predictions(self, predictions, targets):
-        return super().of_predictions(predictions, targets) / 3
+    def score_predictions(self, predictions, targets):
+        return super().score_predictions(predictions, targets) / 3
 
     def interval(self, predictions, thresholds):
         return super().interval(predictions, 3 * thresholds)

@@ -13,7 +13,7 @@ from torchstable._calibration.rows import Rows, every_nth, to_rows
 from torchstable._calibration.streams import Examples, Shape, concatenated
 from torchstable._core.devices import moved_to
 from torchstable._core.distributed import Peers
-from torchstable._core.ranks import ROUNDING_GUARD, points_needed
+from torchstable._core.quantiles import ROUNDING_GUARD, points_needed
 from torchstable._rules.base import AuxiliaryPoints, Rule, outputs_among
 from torchstable._rules.comparison import Outcome, best_rule
 from torchstable._rules.selection import (
@@ -22,7 +22,7 @@ from torchstable._rules.selection import (
     StableSelection,
     best_models_to_select,
 )
-from torchstable._rules.table import fixed_pools, stored_rule
+from torchstable._rules.table import pools_without_data, stored_rule
 
 _MOST_EXAMPLES = 4096  # More would barely improve the rule, and their outputs are held in memory.
 _LEAST_EXAMPLES = 12  # With fewer, "auto" does not split.
@@ -88,7 +88,7 @@ def split_at_random(
     return data.where(~is_auxiliary), data.where(is_auxiliary)
 
 
-class Fixed(NamedTuple):
+class Decision(NamedTuple):
     """All that is decided before a calibration example is seen.
 
     Attributes:
@@ -109,10 +109,10 @@ def fix_rule(
     auxiliary: Examples | None,
     peers: Peers,
     random: torch.Generator,
-) -> Fixed:
+) -> Decision:
     """Decide on the first rank, from the auxiliary examples of all, and tell the others."""
     if auxiliary is None:
-        return Fixed(Outcome(_rule_without_data(options, shape.candidates)))
+        return Decision(Outcome(_rule_without_data(options, shape.candidates)))
     row_size = shape.candidates * shape.width
     most_rows = min(4 * _MOST_EXAMPLES, max(_MOST_EXAMPLES, _MOST_ELEMENTS // row_size))
     most_positions = None
@@ -120,17 +120,17 @@ def fix_rule(
         most_positions = max(1, most_rows // max(1, auxiliary.total() or 256))
     rows = _collect_on_first(auxiliary, most_positions, peers, random)
 
-    fixed = None
+    decision = None
     if rows is not None:
         sample = every_nth(_step_through_positions(len(rows.targets) // most_rows, shape), rows)
-        outcome = _best_on(options, promise, sample)
+        outcome = _rule_from_rows(options, promise, sample)
         scales = None
         if promise.uses_scales:
             count = count_positions(shape)
             scores, _ = scores_and_choices(options, outcome.rule, rows)
             scales = position_scales(scores, rows.positions % count, count)
-        fixed = Fixed(outcome, len(rows.examples.unique_consecutive()), scales)
-    return _as_on_first(fixed, options, peers)
+        decision = Decision(outcome, len(rows.examples.unique_consecutive()), scales)
+    return _shared_from_first_rank(decision, options, peers)
 
 
 def scores_and_choices(options: Options, rule: Rule, rows: Rows) -> tuple[Tensor, Tensor | None]:
@@ -163,15 +163,15 @@ def _collect_on_first(
     return Rows(moved_to(outputs, device), targets, moved_to(noise, device), examples, positions)
 
 
-def _as_on_first(fixed: Fixed | None, options: Options, peers: Peers) -> Fixed:
+def _shared_from_first_rank(decision: Decision | None, options: Options, peers: Peers) -> Decision:
     """The rule travels in its stored form, since a user's selector need not be picklable."""
     message: Any = None
-    if fixed is not None:
-        rule, *comparison = fixed.outcome
-        message = rule.stored(), rule.parameters, comparison, fixed.examples, fixed.scales
+    if decision is not None:
+        rule, *comparison = decision.outcome
+        message = rule.stored(), rule.parameters, comparison, decision.examples, decision.scales
     facts, parameters, comparison, examples, scales = peers.from_first(message)
     rule = stored_rule(facts, options.score).restored(facts, parameters, options.selector)
-    return Fixed(Outcome(rule, *comparison), examples, scales)
+    return Decision(Outcome(rule, *comparison), examples, scales)
 
 
 def _step_through_positions(least: int, shape: Shape) -> int:
@@ -182,7 +182,7 @@ def _step_through_positions(least: int, shape: Shape) -> int:
     return next(step for step in itertools.count(least) if math.gcd(step, count) == 1)
 
 
-def _best_on(options: Options, promise: Promise, rows: Rows) -> Outcome:
+def _rule_from_rows(options: Options, promise: Promise, rows: Rows) -> Outcome:
     """Fix the rule that the options ask for, on the auxiliary rows."""
     count = rows.outputs.shape[1]
     points = AuxiliaryPoints(
@@ -205,17 +205,17 @@ def _best_on(options: Options, promise: Promise, rows: Rows) -> Outcome:
     if options.max_models is not None and count > options.max_models:
         points = points.among(tuple(sorted(best_models_to_select(points, options.max_models))))
     if len(points.models) == 1:
-        return Outcome(Single.of(points.models[0]))
+        return Outcome(Single.for_model(points.models[0]))
     if options.recalibrate:
         return Outcome(RecalibratedSelection.fit(options.selector, points))
-    return Outcome(StableSelection.of(options.selector, points.models))
+    return Outcome(StableSelection.among(options.selector, points.models))
 
 
 def _rule_without_data(options: Options, count: int) -> Rule:
     models = tuple(range(min(count, options.max_models or count)))
     if len(models) == 1:
-        return Single.of(0)
+        return Single.for_model(0)
     if not options.recalibrate:
-        return StableSelection.of(options.selector, models)
+        return StableSelection.among(options.selector, models)
     score = options.score.among(models).for_pool() if options.blend else None
-    return Single.of(0) if score is None else fixed_pools(score, models, count)[0]
+    return Single.for_model(0) if score is None else pools_without_data(score, models, count)[0]

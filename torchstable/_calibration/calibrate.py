@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstable._calibration.auxiliary import (
-    Fixed,
+    Decision,
     fix_rule,
     needs_auxiliary,
     scores_and_choices,
@@ -22,7 +22,7 @@ from torchstable._calibration.rows import Measured, Rows, to_rows
 from torchstable._calibration.streams import Examples, Stream, concatenated, examples_of_all_ranks
 from torchstable._core.checks import check_calibration_size
 from torchstable._core.distributed import Peers
-from torchstable._core.ranks import warn_too_few
+from torchstable._core.quantiles import warn_too_few
 from torchstable._kernels.dispatch.backends import sparing_the_compiler
 from torchstable._rules.base import Rule
 from torchstable._rules.proofs import Cells, Proof, Recalibration, Thresholds
@@ -64,12 +64,12 @@ def calibrate(
             data, auxiliary = split_at_random(options, data, random)
 
         # 2. Fix the rule on those alone.
-        fixed = fix_rule(options, promise, shape, auxiliary, peers, random)
-        rule = fixed.outcome.rule
+        decision = fix_rule(options, promise, shape, auxiliary, peers, random)
+        rule = decision.outcome.rule
 
         # 3. Score the others under that rule.
         precision = PrecisionCheck(partial(_measure, options, promise, rule), shape)
-        rows, examples = _score_examples(options, promise, fixed, data, precision, peers, random)
+        rows, examples = _score_examples(options, promise, decision, data, precision, peers, random)
 
     # 4. Set each cell's thresholds where the proof allows.
     ids = _group_table(rows.groups)
@@ -84,9 +84,9 @@ def calibrate(
     thresholds = proof.thresholds(rows.scores, rows.choices, cells, level)
     _warn_if_short(thresholds, axes, proof, level)
 
-    if fixed.scales is not None and promise.is_by_position():
-        axes = axes._replace(positions=fixed.scales.shape[1])  # Each gets its own scale back.
-    by_cell = axes.thresholds_by_cell(thresholds.ladder, fixed.scales, level)
+    if decision.scales is not None and promise.is_by_position():
+        axes = axes._replace(positions=decision.scales.shape[1])  # Each gets its own scale back.
+    by_cell = axes.thresholds_by_cell(thresholds.ladder, decision.scales, level)
     candidate_alphas = thresholds.candidate_alphas[thresholds.examples > 0].tolist()
     candidate_alphas = candidate_alphas or [proof.known_candidate_alpha(level) or 0.0]
     device = stream.device() or default_device
@@ -103,13 +103,13 @@ def calibrate(
             group_ids=ids,
             ladder_levels=thresholds.ladder.levels,
             ladder_thresholds=thresholds.ladder.thresholds,
-            position_scales=fixed.scales,
+            position_scales=decision.scales,
         ),
         candidate_alpha=(min(candidate_alphas), max(candidate_alphas)),
         calibration_points=examples,
-        auxiliary_points=fixed.examples,
-        comparison=fixed.outcome.sizes,
-        size_by_models=fixed.outcome.sizes_by_models,
+        auxiliary_points=decision.examples,
+        comparison=decision.outcome.sizes,
+        size_by_models=decision.outcome.sizes_by_models,
         harmful_types=precision.harmful_types(lambda rows: by_cell[axes.cell_of(rows, ids)], peers),
         fingerprints=options.fingerprints(len(rule.models), shape.width, device),
     )
@@ -126,7 +126,7 @@ def _is_brief(data: Examples) -> bool:
 def _score_examples(
     options: Options,
     promise: Promise,
-    fixed: Fixed,
+    decision: Decision,
     data: Examples,
     precision: PrecisionCheck,
     peers: Peers,
@@ -139,9 +139,9 @@ def _score_examples(
     parts, examples = [], 0
     for batch, noise in data.batches(random):
         rows = to_rows(batch, noise, most_positions, classes)
-        measured = _measure(options, promise, fixed.outcome.rule, rows)
+        measured = _measure(options, promise, decision.outcome.rule, rows)
         precision.add(rows, measured)
-        parts.append(promise.for_proof(measured, rows.examples, fixed.scales))
+        parts.append(promise.for_proof(measured, rows.examples, decision.scales))
         examples += len(rows.examples.unique_consecutive())
 
     # A part may be a view of a whole batch, and joining the parts leaves that behind.

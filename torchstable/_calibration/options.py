@@ -90,7 +90,7 @@ class Options:
 
     def promise(self, has_positions: bool) -> Promise:
         """Return the promise. Without positions all three agree, so this gives the simplest."""
-        return PROMISES[self.positions if has_positions else "mean"](self.score.has_units())
+        return PROMISES[self.positions if has_positions else "mean"](self.score.is_regression())
 
     def selector_argument(self) -> str | SelectorArgument:
         return "auto" if self.is_automatic else self.selector

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from torchstable._core.checks import check_count, check_level
-from torchstable._core.ranks import conformal_rank
+from torchstable._core.quantiles import conformal_rank
 
 _POSITIONS = {
     None: "",

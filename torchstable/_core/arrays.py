@@ -126,9 +126,9 @@ def check_aligned(name: str, outputs: Any, targets: Any) -> None:
     if parts and hasattr(parts[0], "to_numpy") and hasattr(targets, "to_numpy"):
         check_same_rows(f"{name} and targets", [parts[0], targets])
         if hasattr(targets, "columns"):
-            of_targets = Names(list(map(str, targets.columns)), are_frames=False)
+            score_targets = Names(list(map(str, targets.columns)), are_frames=False)
             for part in parts:
-                check_names(name, names_in(name, part), of_targets)
+                check_names(name, names_in(name, part), score_targets)
 
 
 def check_same_rows(name: str, parts: Sequence[Any]) -> None:

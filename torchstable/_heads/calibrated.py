@@ -70,7 +70,7 @@ class CalibratedHead:
         self._width = score.columns() or shape.width
         self._classes_first = layout.has_classes_first(axes)
         self._has_score_noise = options.randomized and score.is_random()
-        self._has_gradient = score.has_units()  # An interval has one, and a label set has none.
+        self._has_gradient = score.is_regression()  # An interval has one, and a label set has none.
 
         method = rule.method()
         self._kernel = method and score.kernel(method, self._point_axes, self._classes_first)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstable._core.ranks import conformal_rank
+from torchstable._core.quantiles import conformal_rank
 from torchstable._rules.base import FOLDS, AuxiliaryPoints, Rule, outputs_among
 from torchstable._rules.pools import Fit, Pool, WeightedMean
 from torchstable._rules.selection import (
@@ -23,7 +23,7 @@ from torchstable._rules.selection import (
     best_models_to_select,
     proxy_thresholds,
 )
-from torchstable._rules.table import fixed_pools, pools_for
+from torchstable._rules.table import pools_for, pools_without_data
 from torchstable._scores.base import Operands, Score
 
 # How many standard errors a rival must lead by. The best of K single models is a noisy pick, so it
@@ -104,7 +104,9 @@ class Judge:
         self._threshold_ranks = (coverages * (count + 1) - 1).round().long().clamp(0, count - 1)
 
     def rank(self, score: Score, outputs: Tensor) -> RankedScores:
-        scores = score.of_targets(outputs, self._points.targets, self._points.noise).T.contiguous()
+        scores = score.score_targets(
+            outputs, self._points.targets, self._points.noise
+        ).T.contiguous()
         ordered = torch.from_numpy(np.sort(scores.numpy()))
         return RankedScores(score, outputs, ordered, torch.searchsorted(ordered, scores))
 
@@ -136,7 +138,7 @@ class Judge:
         noise, targets = self._points.noise, self._points.targets
         sizes = []
         for thresholds in candidates.ordered[:, ranks].T.contiguous():
-            operands = Operands.of_stack(candidates.outputs, thresholds)
+            operands = Operands.from_stack(candidates.outputs, thresholds)
             sizes.append(candidates.score.judged_sizes(operands, noise, targets).cpu())
         return torch.stack(sizes)
 
@@ -214,11 +216,11 @@ class _Contest:
         points = self._points
         candidates = self._judge.rank(points.score, points.outputs)
         trials = self._judge.try_each(candidates)
-        entries = list(map(_Entry, map(Single.of, points.models), trials))
+        entries = list(map(_Entry, map(Single.for_model, points.models), trials))
 
         count = len(points.targets)
         proxies = candidates.ordered[:, min(conformal_rank(count, points.alpha), count) - 1]
-        operands = Operands.of_stack(points.outputs, proxies.contiguous())
+        operands = Operands.from_stack(points.outputs, proxies.contiguous())
         index = points.score.candidate_sizes(operands, points.noise).argmin(-1).cpu()
         if (index != index[0]).any():  # Otherwise this is a single model, at one rank more.
             smallest = RecalibratedSelection("smallest", points.models)
@@ -229,7 +231,7 @@ class _Contest:
         """Try the pools that need no data, and then the learned ones."""
         entries = [
             _Entry(pool, self._judge.try_one(*pool.as_one_model(points.score, points.outputs)))
-            for pool in fixed_pools(points.score, points.models, points.pool_index)
+            for pool in pools_without_data(points.score, points.models, points.pool_index)
         ]
         for kind in pools_for(points.score):
             fit = self._favourite_fit if kind.is_favourite else kind.fit(points)

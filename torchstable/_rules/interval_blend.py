@@ -21,7 +21,9 @@ class IntervalBlend(IntervalPool):
     stored_name = BLEND
 
     @classmethod
-    def fixed(cls, score: RegressionScore, models: tuple[int, ...], index: int) -> list[Self]:
+    def without_data(
+        cls, score: RegressionScore, models: tuple[int, ...], index: int
+    ) -> list[Self]:
         mean = plain_gate(len(models), 0.0)
         if not score.has_spreads:  # No model is surer than another, so the blend is the mean.
             return [cls("blend", models, index, mean)]

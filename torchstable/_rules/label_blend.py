@@ -53,7 +53,7 @@ class LabelBlend(LabelPool):
     is_favourite = True
 
     @classmethod
-    def fixed(cls, score: LabelScore, models: tuple[int, ...], index: int) -> list[Self]:
+    def without_data(cls, score: LabelScore, models: tuple[int, ...], index: int) -> list[Self]:
         gate = plain_gate(len(models), 0.0)  # Networks are often sure and wrong, so no sharpness.
         return [cls("blend", models, index, gate), cls("power mean", models, index, gate, 0.25)]
 
@@ -73,7 +73,7 @@ class LabelBlend(LabelPool):
         if self.power == 1 and not score.from_logits:
             probabilities = score.probabilities(outputs)
             return probabilities, probabilities.amax(-1).clamp(min=NEGLIGIBLE)
-        logits = score.of_all_classes(outputs)
+        logits = score.with_all_classes(outputs)
         if not score.from_logits:
             logits = logits.masked_fill(logits < NEGLIGIBLE, 0).log_()
         # An exported program runs this on a whole batch, where a new tensor costs as much as eight
@@ -92,7 +92,7 @@ class LabelBlend(LabelPool):
         return Method(BLEND, self.index, power=self.power)
 
     @classmethod
-    def of_method(cls, method: Method, parameters: Tensor | None) -> Self:
+    def from_method(cls, method: Method, parameters: Tensor | None) -> Self:
         return cls(method.method, (), method.candidate, parameters, method.power)
 
     def label_conformities(
@@ -277,7 +277,7 @@ class _LabelBlendFit(Fit):
         self._points = points
         self._score = score
         self._alpha = min(0.5, max(points.alpha, _LEAST_MISSES / len(points.targets)))
-        outputs = score.of_all_classes(points.outputs)
+        outputs = score.with_all_classes(points.outputs)
         logits = outputs if score.from_logits else outputs.float().log()
         logits, counts = _classes_to_follow(logits, points.targets)
         self._logits = logits.permute(1, 2, 0).contiguous().numpy()

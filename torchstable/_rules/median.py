@@ -19,7 +19,9 @@ class Median(IntervalPool):
     stored_name = MEDIAN
 
     @classmethod
-    def fixed(cls, score: RegressionScore, models: tuple[int, ...], index: int) -> list[Self]:
+    def without_data(
+        cls, score: RegressionScore, models: tuple[int, ...], index: int
+    ) -> list[Self]:
         """The median of two is their mean, which is tried anyway."""
         return [cls("median", models, index)] if 2 < len(models) <= MOST_POOLED else []
 

@@ -1,7 +1,7 @@
 """Pools: the rules that merge the models' outputs into those of one new candidate.
 
-To add one, subclass `LabelPool` or `IntervalPool`, write `combine` and either `fixed` or `fit`, and
-enter it in `table.RULES`. A pool never switches, so split conformal proves its coverage.
+To add one, subclass `LabelPool` or `IntervalPool`, write `combine` and either `without_data` or
+`fit`, and enter it in `table.RULES`. A pool never switches, so split conformal proves its coverage.
 """
 
 import dataclasses
@@ -45,7 +45,7 @@ class Pool(Rule):
         cls.is_favourite = vars(cls).get("is_favourite", False)
 
     @classmethod
-    def fixed(cls, score: Any, models: tuple[int, ...], index: int) -> list[Self]:
+    def without_data(cls, score: Any, models: tuple[int, ...], index: int) -> list[Self]:
         """Return the pools of this kind that need no data, with the safest first."""
         return []
 
@@ -64,7 +64,7 @@ class Pool(Rule):
         return score
 
     @classmethod
-    def of_method(cls, method: Method, parameters: Tensor | None) -> Self:
+    def from_method(cls, method: Method, parameters: Tensor | None) -> Self:
         """Undo `method`, as far as the formula needs."""
         return cls(method.method, (), method.candidate, parameters)
 
@@ -116,7 +116,7 @@ class LabelPool(Pool):
 
     @classmethod
     def serves(cls, score: Score) -> bool:
-        return not score.has_units()
+        return not score.is_regression()
 
     def label_conformities(
         self, score: LabelScore, outputs: Tensor, labels: Tensor, noise: Tensor | None
@@ -130,7 +130,7 @@ class LabelPool(Pool):
         labels = targets.to(outputs.device)
         pool = self.on(outputs.device)
         found = pool.label_conformities(score, outputs, labels, score.own_noise(noise))
-        return score.of_conformities(found, self.rounding_error(found.dtype)), None
+        return score.scores_from(found, self.rounding_error(found.dtype)), None
 
     def sets(
         self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw
@@ -188,7 +188,7 @@ class IntervalPool(Pool):
 
     @classmethod
     def serves(cls, score: Score) -> bool:
-        return score.has_units()
+        return score.is_regression()
 
     def score_after(self, score: RegressionScore) -> RegressionScore:
         return score if self.own_score is None else self.own_score
@@ -203,7 +203,7 @@ class IntervalPool(Pool):
         # Another back end may round both the centre and the radius differently.
         may_move = 2 * scores.abs()
         if sensitivity is not None:
-            may_move = after.of_distances(predictions, sensitivity) + may_move
+            may_move = after.in_score_units(predictions, sensitivity) + may_move
         return scores + (MARGIN * may_move).nan_to_num(0, 0), None
 
     def sets(

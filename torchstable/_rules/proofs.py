@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstable._core.ranks import ROUNDING_GUARD, points_needed
+from torchstable._core.quantiles import ROUNDING_GUARD, points_needed
 from torchstable._sets.vote import weights_and_half
 
 _TOLERANCE = 1e-8  # Of an example's weight, whose shares do not add up to exactly 1.

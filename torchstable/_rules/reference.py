@@ -21,8 +21,8 @@ from torchstable._kernels.rules.reference import draw_by_method
 from torchstable._rules.label_blend import LabelBlend
 from torchstable._rules.table import pools_for
 from torchstable._scores.base import Operands, Score, keep_chosen
-from torchstable._scores.intervals import score_of_bounds
-from torchstable._scores.labels import LACScore, score_of_scoring
+from torchstable._scores.intervals import score_from_bounds
+from torchstable._scores.labels import LACScore, score_from_scoring
 
 
 @labels.label_head.register_reference
@@ -42,7 +42,7 @@ def label_head(
 ) -> tuple[Tensor, Tensor]:
     width = scoring.width(outputs[0].shape)
     operands = Operands(outputs, thresholds, groups, group_ids, width, point_axes, classes_first)
-    return _head(score_of_scoring(scoring), operands, parameters, prior, noise, draws, method)
+    return _head(score_from_scoring(scoring), operands, parameters, prior, noise, draws, method)
 
 
 @intervals.interval_head.register_reference
@@ -58,7 +58,7 @@ def interval_head(
     bounds: Bounds,
     point_axes: int,
 ) -> tuple[Tensor, Tensor]:
-    score = score_of_bounds(bounds)
+    score = score_from_bounds(bounds)
     operands = Operands(outputs, thresholds, groups, group_ids, score.columns(), point_axes)
     return _head(score, operands, parameters, prior, None, draws, method)
 
@@ -75,7 +75,7 @@ def label_sizes(
 ) -> Tensor:
     width = scoring.width(outputs[0].shape)
     operands = Operands(outputs, thresholds, groups, group_ids, width, point_axes)
-    return score_of_scoring(scoring).plain_candidate_sizes(operands, noise)
+    return score_from_scoring(scoring).plain_candidate_sizes(operands, noise)
 
 
 @intervals.interval_sizes.register_reference
@@ -87,7 +87,7 @@ def interval_sizes(
     bounds: Bounds,
     point_axes: int,
 ) -> Tensor:
-    score = score_of_bounds(bounds)
+    score = score_from_bounds(bounds)
     operands = Operands(outputs, thresholds, groups, group_ids, score.columns(), point_axes)
     return score.plain_candidate_sizes(operands, None)
 
@@ -101,7 +101,7 @@ def label_conformity(
     power: float,
     scoring: Scoring,
 ) -> Tensor:
-    score = score_of_scoring(scoring)
+    score = score_from_scoring(scoring)
 
     def to_probabilities(outputs: Tensor) -> Tensor:
         if gate is None:
@@ -129,7 +129,7 @@ def _head(
         return score.plain_chosen_sets(operands, noise, draws), draws.clone()
     if name in CHOICES:
         return _select(score, operands, parameters, prior, noise, draws, method)
-    return pools[name].of_method(method, parameters).sets(score, operands, noise, None)
+    return pools[name].from_method(method, parameters).sets(score, operands, noise, None)
 
 
 def _select(
@@ -173,7 +173,7 @@ def _label_sets(
     groups, ids = _one_group_each(outputs)
     table = pad(thresholds, (0, 1))[:, None].expand(-1, outputs.shape[1])
     operands = Operands([outputs], table, groups, ids, outputs.shape[-1])
-    kernel = score_of_scoring(Scoring(*scoring)).kernel(Method(GIVEN), 1, False)
+    kernel = score_from_scoring(Scoring(*scoring)).kernel(Method(GIVEN), 1, False)
     return kernel.run(operands, None, noise, index.clamp(min=0)) & (index >= 0)[:, None]
 
 

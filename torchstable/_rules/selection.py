@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 from torchstable._core.devices import moved_to
 from torchstable._core.inputs import as_tensor, check_distribution
 from torchstable._core.modes import is_readable
-from torchstable._core.ranks import conformal_rank, kth_smallest
+from torchstable._core.quantiles import conformal_rank, kth_smallest
 from torchstable._kernels.rules.contract import SINGLE, Method
 from torchstable._rules.base import AuxiliaryPoints, Draw, Rule, SelectorArgument, only_ballot
 from torchstable._rules.proofs import Recalibration, SplitConformal, Stability
@@ -28,13 +28,13 @@ class Single(Rule):
     proof = SplitConformal()
 
     @classmethod
-    def of(cls, model: int) -> Self:
+    def for_model(cls, model: int) -> Self:
         return cls(f"candidate {model}", (model,), model)
 
     def measure(
         self, score: Score, outputs: Tensor, targets: Tensor, noise: Tensor | None, draw: Draw
     ) -> tuple[Tensor, None]:
-        return score.of_targets(outputs, targets, noise), None
+        return score.score_targets(outputs, targets, noise), None
 
     def sets(
         self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw
@@ -95,13 +95,13 @@ class StableSelection(Selection):
     proof = Stability()
 
     @classmethod
-    def of(cls, selector: SelectorArgument, models: tuple[int, ...]) -> Self:
+    def among(cls, selector: SelectorArgument, models: tuple[int, ...]) -> Self:
         return cls(repr(selector), models, selector=selector)
 
     def measure(
         self, score: Score, outputs: Tensor, targets: Tensor, noise: Tensor | None, draw: Draw
     ) -> tuple[Tensor, None]:
-        return score.of_targets(outputs, targets, noise), None
+        return score.score_targets(outputs, targets, noise), None
 
     def candidate_alpha(self, alpha: float, is_vote: bool) -> float:
         assert isinstance(self.selector, Selector)
@@ -133,8 +133,8 @@ class RecalibratedSelection(Selection):
     ) -> tuple[Tensor, Tensor]:
         rule = self.on(outputs.device)
         assert rule.parameters is not None
-        choices = rule.choose(score, Operands.of_stack(outputs, rule.parameters), noise, draw)
-        return score.of_targets(outputs, targets, noise), choices.cpu()
+        choices = rule.choose(score, Operands.from_stack(outputs, rule.parameters), noise, draw)
+        return score.score_targets(outputs, targets, noise), choices.cpu()
 
 
 def proxy_thresholds(points: AuxiliaryPoints) -> Tensor:
@@ -142,13 +142,13 @@ def proxy_thresholds(points: AuxiliaryPoints) -> Tensor:
     count = len(points.targets)
     if not count:
         return torch.zeros(len(points.models), dtype=torch.float64, device="cpu")
-    scores = points.score.of_targets(points.outputs, points.targets, points.noise)
+    scores = points.score.score_targets(points.outputs, points.targets, points.noise)
     return kth_smallest(scores, min(conformal_rank(count, points.alpha), count))
 
 
 def best_models_to_select(points: AuxiliaryPoints, count: int) -> list[int]:
     """Start from the best model, and keep adding the one that most shrinks the smallest set."""
-    operands = Operands.of_stack(points.outputs, proxy_thresholds(points))
+    operands = Operands.from_stack(points.outputs, proxy_thresholds(points))
     sizes = points.score.judged_sizes(operands, points.noise, points.targets).cpu().double()
     chosen: list[int] = []
     smallest = torch.full_like(sizes[:, :1], torch.inf)

@@ -29,9 +29,9 @@ def pools_for(score: Score) -> list[type[Pool]]:
     return [kind for kind in RULES if issubclass(kind, Pool) and kind.serves(score)]
 
 
-def fixed_pools(score: Score, models: tuple[int, ...], index: int) -> list[Pool]:
+def pools_without_data(score: Score, models: tuple[int, ...], index: int) -> list[Pool]:
     """Return the pools that need no data, given the score that a pool of these models uses."""
-    return [pool for kind in pools_for(score) for pool in kind.fixed(score, models, index)]
+    return [pool for kind in pools_for(score) for pool in kind.without_data(score, models, index)]
 
 
 def stored_rule(facts: dict[str, Any], score: Score) -> type[Rule]:

@@ -48,7 +48,7 @@ class Operands(NamedTuple):
     classes_first: bool = False
 
     @staticmethod
-    def of_stack(outputs: Tensor, thresholds: Tensor) -> "Operands":
+    def from_stack(outputs: Tensor, thresholds: Tensor) -> "Operands":
         """Pair outputs [N, K, D] on any device with thresholds [K] from the CPU."""
         thresholds = raised_to(thresholds, outputs.device)
         return Operands([outputs], thresholds, None, None, outputs.shape[-1])
@@ -162,7 +162,7 @@ class Score(ABC):
         """Return the sizes [n, M] by which a selector should rank those sets."""
 
     @abstractmethod
-    def of_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
+    def score_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
         """Return the float64 scores [N, M] of targets [N], both on the CPU, for outputs [N, M, D].
 
         A set must hold its target at any threshold from that score up, on every back end.
@@ -174,8 +174,8 @@ class Score(ABC):
 
     # What the rest of the library may ask.
 
-    def has_units(self) -> bool:
-        """Whether scores are in the targets' unit, which may differ between positions."""
+    def is_regression(self) -> bool:
+        """Whether the sets are intervals, and not sets of labels."""
         return False
 
     def is_random(self) -> bool:

@@ -1,6 +1,6 @@
 """Scores for regression. Each comes with its inverse, the interval at a threshold.
 
-To add one, subclass `RegressionScore`, write `of_predictions` and `interval`, and enter it in
+To add one, subclass `RegressionScore`, write `score_predictions` and `interval`, and enter it in
 `REGRESSION_SCORES`. If it reads several columns, override `columns` too. The pools take column 0 as
 the centre and average every column. Where that is wrong, override `centres` and `locations`, or
 return None from `for_pool`.
@@ -51,7 +51,7 @@ class RegressionScore(Score):
         cls.kernel_name = vars(cls).get("kernel_name")
 
     @abstractmethod
-    def of_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
+    def score_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
         """Return the scores [...] of targets [...]."""
 
     @abstractmethod
@@ -61,7 +61,7 @@ class RegressionScore(Score):
     def columns(self) -> int:
         return 1
 
-    def has_units(self) -> bool:
+    def is_regression(self) -> bool:
         return True
 
     # What the pools read. The defaults suit a point forecast.
@@ -82,7 +82,7 @@ class RegressionScore(Score):
         """Return the columns that move with the target, whose rounding moves the interval."""
         return predictions
 
-    def of_distances(self, predictions: Tensor, distances: Tensor) -> Tensor:
+    def in_score_units(self, predictions: Tensor, distances: Tensor) -> Tensor:
         """Return by how much scores change when targets move by these distances."""
         return distances
 
@@ -138,7 +138,7 @@ class RegressionScore(Score):
 
     # Calibration.
 
-    def of_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
+    def score_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
         return self.covering_scores(self.prepare(outputs).cpu(), targets)
 
     def covering_scores(self, predictions: Tensor, targets: Tensor) -> Tensor:
@@ -148,7 +148,7 @@ class RegressionScore(Score):
         """
         wide = widest_float(predictions.device)
         targets = targets.to(wide)[:, None].expand(predictions.shape[:2])
-        scores = self.of_predictions(predictions.to(wide), targets)
+        scores = self.score_predictions(predictions.to(wide), targets)
         if scores.shape != targets.shape:
             raise ValueError(
                 f"score must return shape {list(targets.shape)}, got {list(scores.shape)}"
@@ -197,7 +197,7 @@ class AbsoluteScore(RegressionScore):
 
     kernel_name: ClassVar[str] = "absolute"
 
-    def of_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
+    def score_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
         return (targets - predictions[..., 0]).abs()
 
     def interval(self, predictions: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
@@ -219,8 +219,8 @@ class ScaledScore(RegressionScore):
     def columns(self) -> int:
         return 2
 
-    def of_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
-        return self.of_distances(predictions, (targets - predictions[..., 0]).abs())
+    def score_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        return self.in_score_units(predictions, (targets - predictions[..., 0]).abs())
 
     def interval(self, predictions: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
         radii = thresholds * self._scales(predictions)
@@ -235,7 +235,7 @@ class ScaledScore(RegressionScore):
     def locations(self, predictions: Tensor) -> Tensor:
         return predictions[..., :1]
 
-    def of_distances(self, predictions: Tensor, distances: Tensor) -> Tensor:
+    def in_score_units(self, predictions: Tensor, distances: Tensor) -> Tensor:
         return distances / self._scales(predictions)
 
     def _scales(self, predictions: Tensor) -> Tensor:
@@ -258,7 +258,7 @@ class CQRScore(RegressionScore):
     def columns(self) -> int:
         return 2
 
-    def of_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
+    def score_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
         return torch.maximum(predictions[..., 0] - targets, targets - predictions[..., 1])
 
     def interval(self, predictions: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
@@ -281,13 +281,13 @@ class OwnRegressionScore(RegressionScore):
     def columns(self) -> int:
         return self.definition.columns
 
-    def of_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
+    def score_predictions(self, predictions: Tensor, targets: Tensor) -> Tensor:
         return self.definition.score(predictions, targets)
 
     def interval(self, predictions: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
         return self.definition.interval(predictions, thresholds)
 
-    def of_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
+    def score_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
         """Work on the outputs' device, where the user's functions may keep tensors."""
         targets = moved_to(targets, outputs.device)
         return self.covering_scores(self.prepare(outputs), targets).cpu().double()
@@ -311,7 +311,7 @@ def regression_score(argument: str | IntervalScore) -> RegressionScore:
     return REGRESSION_SCORES[check_choice("score", argument, REGRESSION_SCORES)]
 
 
-def score_of_bounds(bounds: Bounds) -> RegressionScore:
+def score_from_bounds(bounds: Bounds) -> RegressionScore:
     """Return the score that an operator's arguments stand for."""
     return type(regression_score(bounds.score))(ranks_half_lines=bounds.ranks_half_lines)
 

@@ -1,6 +1,6 @@
 """Scores for classification. Each is a function of one model's class probabilities.
 
-To add one, subclass `LabelScore`, write `of_classes`, and enter it in `LABEL_SCORES`. It gets
+To add one, subclass `LabelScore`, write `score_classes`, and enter it in `LABEL_SCORES`. It gets
 noise only if it also returns True from `is_random`. If it has settings, make it a frozen dataclass.
 """
 
@@ -55,12 +55,12 @@ class LabelScore(Score):
     # Whether the sets depend on the probabilities' values, and not only on their order.
     needs_true_probabilities: ClassVar[bool] = True
 
-    def of_classes(self, probabilities: Tensor, noise: Tensor | None) -> Tensor:
+    def score_classes(self, probabilities: Tensor, noise: Tensor | None) -> Tensor:
         """Return the score of every class, for probabilities [n, M, C] and noise [n] or None.
 
         Every subclass defines this, except a `RankScore`, which works with conformities instead.
         """
-        raise NotImplementedError(f"{type(self).__name__} must define of_classes")
+        raise NotImplementedError(f"{type(self).__name__} must define score_classes")
 
     def classes(self, width: int) -> int:
         return 2 if self.binary else width
@@ -76,7 +76,7 @@ class LabelScore(Score):
     def working_dtype(self, outputs: Tensor) -> torch.dtype:
         return widest_float(outputs.device)
 
-    def of_all_classes(self, outputs: Tensor) -> Tensor:
+    def with_all_classes(self, outputs: Tensor) -> Tensor:
         """Return the outputs [..., C] of every class, which a binary model gives only one of."""
         if not self.binary:
             return outputs
@@ -86,7 +86,7 @@ class LabelScore(Score):
 
     def probabilities(self, outputs: Tensor) -> Tensor:
         """Return probabilities [..., C] in the outputs' type. A row with a NaN is all NaN."""
-        outputs = self.of_all_classes(outputs)
+        outputs = self.with_all_classes(outputs)
         if self.from_logits:
             return normalise_(below_top(outputs).exp_())
         probabilities = outputs.clamp(min=0)
@@ -97,7 +97,7 @@ class LabelScore(Score):
 
     def conformities(self, probabilities: Tensor, noise: Tensor | None) -> Tensor:
         """Return the conformity of every class, [n, M, C]."""
-        found = self.of_classes(probabilities, self.own_noise(noise))
+        found = self.score_classes(probabilities, self.own_noise(noise))
         found = found.detach().to(probabilities.dtype)
         is_kept = found.isnan() | probabilities[..., :1].isnan()
         if not self.allow_empty:
@@ -127,7 +127,7 @@ class LabelScore(Score):
 
         return in_chunks(formula, outputs, labels, noise)
 
-    def of_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
+    def score_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
         labels = targets.to(outputs.device)
         if (scoring := self.scoring()) is None:
             found = self.plain_label_conformities(outputs, labels, noise, self.probabilities)
@@ -135,9 +135,9 @@ class LabelScore(Score):
             found = operators.label_conformity(
                 outputs, labels, None, self.own_noise(noise), 1.0, scoring
             )
-        return self.of_conformities(found)
+        return self.scores_from(found)
 
-    def of_conformities(self, conformities: Tensor, error: float = 0.0) -> Tensor:
+    def scores_from(self, conformities: Tensor, error: float = 0.0) -> Tensor:
         """Return float64 scores on the CPU, raised for this relative error in the probabilities."""
         conformities = conformities.cpu().double()
         return self.offset - conformities + error * self._sensitivity(conformities)
@@ -168,7 +168,7 @@ class OwnLabelScore(LabelScore):
 
     function: Callable[[Tensor], Tensor]
 
-    def of_classes(self, probabilities: Tensor, noise: Tensor | None) -> Tensor:
+    def score_classes(self, probabilities: Tensor, noise: Tensor | None) -> Tensor:
         rows = probabilities.flatten(0, -2)
         found = self.function(rows)
         if found.shape != rows.shape:
@@ -224,7 +224,7 @@ class RankScore(LabelScore):
 
     @classmethod
     @abstractmethod
-    def of_scoring(cls, scoring: Scoring) -> Self:
+    def from_scoring(cls, scoring: Scoring) -> Self:
         """Undo `scoring`."""
 
     def working_dtype(self, outputs: Tensor) -> torch.dtype:
@@ -248,7 +248,7 @@ class RankScore(LabelScore):
         labels = labels[:, None, None]
         own = probabilities.take_along_dim(labels, -1)
         classes = _class_numbers(probabilities)
-        outputs = self.of_all_classes(outputs)
+        outputs = self.with_all_classes(outputs)
         is_twin = outputs == outputs.take_along_dim(labels, -1)
         if probabilities.shape[1] < outputs.shape[1]:  # In a pool, every model must agree.
             is_twin = is_twin.all(1, keepdim=True)
@@ -267,7 +267,7 @@ class RankScore(LabelScore):
         return found if self.allow_empty else found.masked_fill(ranks == 0, torch.inf)
 
     def sets(self, values: Tensor, thresholds: Tensor, noise: Tensor | None) -> Tensor:
-        lenient = self.of_scoring(self.scoring().lenient())
+        lenient = self.from_scoring(self.scoring().lenient())
         # A NaN is below nothing, so its row keeps every class.
         return ~(lenient.conformities(values, noise) < self._least_kept(thresholds, values.dtype))
 
@@ -323,7 +323,7 @@ class LACScore(RankScore):
         return self._as_scoring(contract.LAC)
 
     @classmethod
-    def of_scoring(cls, scoring: Scoring) -> Self:
+    def from_scoring(cls, scoring: Scoring) -> Self:
         return cls(**_flags_of(scoring))
 
 
@@ -352,7 +352,7 @@ class APSScore(RankScore):
         return self._as_scoring(contract.APS, self.penalty, self.free_ranks)
 
     @classmethod
-    def of_scoring(cls, scoring: Scoring) -> Self:
+    def from_scoring(cls, scoring: Scoring) -> Self:
         return cls(scoring.weight, scoring.free_ranks, **_flags_of(scoring))
 
 
@@ -378,7 +378,7 @@ class SAPSScore(RankScore):
         return self._as_scoring(contract.SAPS, self.weight)
 
     @classmethod
-    def of_scoring(cls, scoring: Scoring) -> Self:
+    def from_scoring(cls, scoring: Scoring) -> Self:
         return cls(scoring.weight, **_flags_of(scoring))
 
 
@@ -415,11 +415,11 @@ def label_score(
     )
 
 
-def score_of_scoring(scoring: Scoring) -> RankScore:
+def score_from_scoring(scoring: Scoring) -> RankScore:
     """Return the score that an operator's arguments stand for."""
     if scoring.kind not in _BY_KIND:
         raise ValueError(f"kind must be one of {list(_BY_KIND)}, got {scoring.kind}")
-    return _BY_KIND[scoring.kind].of_scoring(scoring)
+    return _BY_KIND[scoring.kind].from_scoring(scoring)
 
 
 def _flags_of(scoring: Scoring) -> dict[str, Any]:

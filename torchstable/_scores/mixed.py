@@ -22,15 +22,15 @@ class MixedScore(Score):
 
     prepare = sets = sizes = as_result = _has_no_formula  # type: ignore[assignment]
 
-    def of_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
+    def score_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
         scores = [
-            part.of_targets(outputs[:, k : k + 1, : part.columns()], targets, noise)
+            part.score_targets(outputs[:, k : k + 1, : part.columns()], targets, noise)
             for k, part in enumerate(self.parts)
         ]
         return torch.cat(scores, 1)
 
-    def has_units(self) -> bool:
-        return self.parts[0].has_units()
+    def is_regression(self) -> bool:
+        return self.parts[0].is_regression()
 
     def is_random(self) -> bool:
         return any(part.is_random() for part in self.parts)
@@ -46,7 +46,7 @@ class MixedScore(Score):
 
     def for_pool(self) -> Score | None:
         """Probabilities are pooled under the first score. Predictions of unlike kinds are not."""
-        return None if self.has_units() else self.parts[0]
+        return None if self.is_regression() else self.parts[0]
 
     def as_in_version1(self) -> Score:
         return MixedScore(tuple(part.as_in_version1() for part in self.parts))

@@ -276,7 +276,7 @@ class OnlineRegressor(OnlineHead):
     def _errors(self, chosen: Tensor, labels: Tensor) -> Tensor:
         """Return the least radius that covers each label, or NaN if either side is missing."""
         is_known = chosen.isfinite().all(-1) & ~labels.isnan()
-        errors = self._score_of_chosen().of_predictions(chosen, labels).nan_to_num(math.inf)
+        errors = self._score_of_chosen().score_predictions(chosen, labels).nan_to_num(math.inf)
         return _bounded(errors.clamp(min=0)).where(is_known, math.nan)
 
     def _losses(self, outputs: Tensor, labels: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchstable._core.checks import (
 from torchstable._core.devices import probability_dtype, widest_float
 from torchstable._core.inputs import TensorLike
 from torchstable._core.modes import is_readable
-from torchstable._core.ranks import ROUNDING_GUARD
+from torchstable._core.quantiles import ROUNDING_GUARD
 from torchstable._core.sets import interval_contains
 from torchstable._kernels.online.reference import slide
 from torchstable._scores.intervals import AbsoluteScore
@@ -161,7 +161,7 @@ class _ThresholdTracker(Delayed):
         if self.num_classes is None:
             forecasts = self._widened(predictions)
             targets = self._widened(labels)
-            scores = _ABSOLUTE.of_predictions(forecasts[..., None], targets[:, None])
+            scores = _ABSOLUTE.score_predictions(forecasts[..., None], targets[:, None])
             # The issued interval decides the miss, since after rounding the score may disagree.
             intervals = self.pending_sets[0] if self.delay else self._sets(predictions)
             is_covered = interval_contains(intervals, labels[:, None])

@@ -19,7 +19,7 @@ from torchstable._kernels.probe.launch import Launch
 from torchstable._kernels.rules.contract import MARGIN, Method
 from torchstable._kernels.rules.cuda.variants import MOST_CANDIDATES
 from torchstable._rules.label_blend import LabelBlend
-from torchstable._scores.labels import score_of_scoring
+from torchstable._scores.labels import score_from_scoring
 
 pytest.importorskip("triton", "3.4")
 labels = pytest.importorskip("torchstable._kernels.labels.cuda.launch")
@@ -104,7 +104,7 @@ def test_float32_stays_within_half_the_margin(score, classes, power, device, blo
     targets, noise = torch.randint(classes, (points, 1)), torch.rand(points)
     pool = LabelBlend("blend", (0, 1), 0, torch.tensor([0.3, -1, 3, 0.9, 1.1]).double(), power)
     scoring = Scoring(*SCORES[score], True, True)
-    chances = pool.combine(score_of_scoring(scoring), logits.double())[:, 0]
+    chances = pool.combine(score_from_scoring(scoring), logits.double())[:, 0]
     exact = own = chances.gather(1, targets)
     if score == "aps":
         exact = chances.where(chances < own, 0).sum(1, True) + (1 - noise[:, None]) * own
