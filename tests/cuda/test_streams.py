@@ -12,32 +12,31 @@ GPU = torch.device("cuda", 0)
 
 
 @pytest.fixture
-def calls(monkeypatch):
-    calls = Mock()
-    calls.move.side_effect = lambda tensor, _: tensor.clone()
+def cuda(monkeypatch):
+    cuda = Mock(stream="first", is_capturing=False)
+    cuda.move.side_effect = lambda tensor, _: tensor.clone()
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda: calls)
-    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
-    return calls
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda: cuda.stream)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: cuda.is_capturing)
+    return cuda
 
 
-def names(calls):
-    return [call[0] for call in calls.mock_calls]
+def test_each_stream_reads_only_the_copy_that_it_queued(cuda):
+    state, seen = torch.rand(3), []
+    for cuda.stream in ("first", "second", "first", "second"):
+        seen.append(resident(state, GPU, cuda.move))
+    assert [each is seen[0] for each in seen] == [True, False, True, False]
+    assert cuda.move.call_count == 2
+    assert torch.equal(resident(state.add_(1), GPU, cuda.move), state)
 
 
-def test_a_copy_is_complete_before_it_is_kept_and_later_calls_do_not_wait(calls):
+def test_a_capture_takes_an_earlier_copy_and_keeps_none_of_its_own(cuda):
     state = torch.rand(3)
-    first, *later = (resident(state, GPU, calls.move) for _ in range(3))
-    assert all(each is first for each in later)
-    assert names(calls) == ["move", "synchronize"]
-    assert torch.equal(resident(state.add_(1), GPU, calls.move), state)
-    assert names(calls) == ["move", "synchronize"] * 2
-
-
-def test_a_copy_that_is_only_captured_is_not_kept(calls, monkeypatch):
-    state = torch.rand(3)
-    with monkeypatch.context() as capture:
-        capture.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-        resident(state, GPU, calls.move)
-    resident(state, GPU, calls.move)
-    assert names(calls) == ["move", "move", "synchronize"]
+    cuda.is_capturing = True
+    captured = resident(state, GPU, cuda.move)
+    cuda.is_capturing = False
+    real = resident(state, GPU, cuda.move)
+    assert real is not captured
+    cuda.stream, cuda.is_capturing = "second", True
+    assert resident(state, GPU, cuda.move) is real

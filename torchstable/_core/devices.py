@@ -55,7 +55,11 @@ def raised_to(thresholds: Tensor, device: torch.device) -> Tensor:
 def resident(
     state: Tensor, device: torch.device, move: Callable[[Tensor, torch.device], Tensor] = moved_to
 ) -> Tensor:
-    """Return a module's tensor on the device of its inputs. Only the call that copies it waits."""
+    """Return a module's tensor on the device of its inputs, without copying it on every call.
+
+    On CUDA each stream gets a copy of its own. Nothing then has to wait, for the copy is queued
+    ahead of all that reads it.
+    """
     if state.device == device:
         return state
     if (
@@ -66,22 +70,28 @@ def resident(
     ):
         return move(state, device)
     edition = state.data_ptr(), None if state.is_inference() else version_of(state)
-    known = _copies.setdefault(state, {})
-    if device not in known or known[device][0] != edition:
+    known_edition, copies = _copies.get(state, (None, {}))
+    if known_edition != edition:
+        copies = {}
+        _copies[state] = edition, copies
+    stream, is_capturing = _stream_on(device)
+    if is_capturing:
+        # A captured copy would not run until the replay, so it cannot be kept. Any earlier one
+        # will do, since torch waits for the device before it captures.
+        earlier = [copy for (place, _), copy in copies.items() if place == device]
+        return earlier[0] if earlier else move(state, device)
+    if (device, stream) not in copies:
         with torch.inference_mode(False):  # The copy must outlive that mode.
             copy = move(state, device)
-        if may_be_fake(copy) or not _finish_copying(device):
+        if may_be_fake(copy):
             return copy
-        known[device] = edition, copy
-    return known[device][1]
+        copies[device, stream] = copy
+    return copies[device, stream]
 
 
-def _finish_copying(device: torch.device) -> bool:
-    """Wait for the current stream, so that any other may read the copy. A capture cannot wait."""
-    if device.type != "cuda":
-        return True
+def _stream_on(device: torch.device) -> tuple[object, bool]:
+    """Return the device's current stream, if it has streams, and whether that is being captured."""
+    if device.type != "cuda" or not torch.cuda.is_initialized():  # It is not, for fake tensors.
+        return None, False
     with torch.cuda.device(device):
-        if torch.cuda.is_current_stream_capturing():
-            return False
-        torch.cuda.current_stream().synchronize()
-    return True
+        return torch.cuda.current_stream(), torch.cuda.is_current_stream_capturing()
