@@ -69,6 +69,7 @@ def test_the_network(monkeypatch):
 
 
 @pytest.mark.parametrize("power", [1.0, 0.5, 0.125])
+@torch.autograd.graph.allow_mutation_on_saved_tensors()  # The formula works in place.
 def test_the_blend_of_probabilities(power):
     logits = classification(50)[0].double()
     pulls = torch.randn(50, 1, 6, generator=seeded(1), dtype=torch.float64)

@@ -99,7 +99,7 @@ def test_the_quick_timing(tmp_path):
 
 def test_the_quick_timing_of_steps():
     rows = online_steps.rows(is_quick=True, device=torch.device("cpu"))
-    assert [row["input"] for row in rows] == ["[1, 4]", "[100, 4]", "[1, 4, 10]", "[100, 4, 10]"]
+    assert [row["input"] for row in rows] == ["1 x 4", "100 x 4", "1 x 4 x 10", "100 x 4 x 10"]
     assert all(list(row) == ["call", "input", "µs", "call / plain"] for row in rows)
 
 

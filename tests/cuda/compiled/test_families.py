@@ -43,6 +43,8 @@ def test_selection(device):
     assert_agrees(selector.sample, device, sizes.bfloat16()[:, ::2])
 
 
+# At its first backward pass, a CUDA build of torch asks the stand-in driver for its devices.
+@pytest.mark.filterwarnings("ignore:CUDA initialization")
 @low_priors
 def test_a_smoothed_layer_and_its_gradients(device):
     layer, inputs = build("adaminse", 3, 0.3), [each.float() for each in problems(40, 3)]
