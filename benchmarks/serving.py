@@ -32,8 +32,8 @@ def plain_sets(logits: Tensor) -> Tensor:
     return logits.softmax(-1).mean(1) >= 0.05
 
 
-def plain_token_sets(logits: list[Tensor]) -> Tensor:
-    return torch.stack(logits).softmax(-1).mean(0) >= 0.05
+def plain_sets_of_list(logits: list[Tensor | None]) -> Tensor:
+    return torch.stack([each for each in logits if each is not None]).softmax(-1).mean(0) >= 0.05
 
 
 def plain_band(radii: Tensor, forecasts: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ def loops(calls: int, device: torch.device) -> Iterator[Loop]:
     tagger.calibrate(outputs.view(-1, 20, MODELS, 9).unbind(2), labels.view(-1, 20))
     texts = [tokens(length) for length in random.Random(0).choices(range(5, 129), k=calls)]
     new_tagger = partial(warmed_copy, tagger, tokens(129))
-    yield Loop("tokens, T from 5 to 128", "4 of 2 x T x 9", new_tagger, plain_token_sets, texts)
+    yield Loop("tokens, T from 5 to 128", "4 of 2 x T x 9", new_tagger, plain_sets_of_list, texts)
 
     head = ts.ConformalClassifier(ALPHA)
     head.calibrate(*(part.to(device) for part in synthetic(4000, MODELS, 10)))
@@ -77,6 +77,12 @@ def loops(calls: int, device: torch.device) -> Iterator[Loop]:
         fewer.calibrate(*(part.to(device) for part in synthetic(4000, MODELS, 10)))
         new_fewer = partial(warmed_copy, fewer, same[0])
         yield Loop(f"max_models=2, {name}", "8 x 4 x 10", new_fewer, plain_sets, same)
+        # This is how a ConformalModel calls its head: the other models never ran.
+        kept = [logits(8, 10) if k in fewer.summary().models else None for k in range(MODELS)]
+        new_fewer = partial(warmed_copy, fewer, kept)
+        yield Loop(
+            f"max_models=2, {name}", "2 of 8 x 10", new_fewer, plain_sets_of_list, [kept] * calls
+        )
 
     paths = torch.randn(2000, 24, device=device).cumsum(1)
     forecasts = paths[..., None] + torch.randn(2000, 24, MODELS, device=device).cumsum(1)
