@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstable._core.devices import moved_to
 from torchstable._core.inputs import TensorLike, as_tensor
-from torchstable._core.modes import is_eager, is_readable
+from torchstable._core.modes import is_eager, is_readable, is_unobserved
 from torchstable._core.pages import empty_on_huge_pages, suits_huge_pages
 from torchstable._core.warn import warn
 
@@ -22,11 +22,17 @@ def uniform_noise(
     if source.type == "cpu" and is_eager() and suits_huge_pages(shape, torch.float32):
         # This is all that `torch.rand` does, but for the choice of memory.
         noise = empty_on_huge_pages(shape, torch.float32).uniform_(generator=generator)
-    elif generator is None:  # Dynamo traces no `generator` argument, not even None.
-        return torch.rand(size=shape, dtype=torch.float32, device=device)
     else:
-        noise = torch.rand(size=shape, dtype=torch.float32, device=source, generator=generator)
-    return moved_to(noise, device)
+        noise = _rand(shape, source, generator)
+    return noise if generator is None else moved_to(noise, device)
+
+
+def _rand(
+    shape: tuple[int, ...], source: torch.device, generator: torch.Generator | None
+) -> Tensor:
+    if generator is None:  # Dynamo traces no `generator` argument, not even None.
+        return torch.rand(size=shape, dtype=torch.float32, device=source)
+    return torch.rand(size=shape, dtype=torch.float32, device=source, generator=generator)
 
 
 def _checked(
@@ -72,13 +78,13 @@ class NoiseWatch:
             or not 0 < points < _MANY_POINTS
         ):
             return uniform_noise(shape, device, generator)
-        noise = uniform_noise(shape, source, generator)
+        noise = _rand(shape, source, generator)
         mark = _mark(noise, generator)
         if mark is None or mark != self._last:
             self._last, self._inputs = mark, {}
         else:
             self._count(tuple(shape), inputs)
-        return moved_to(noise, device)
+        return noise if generator is None else moved_to(noise, device)
 
     def given_or_drawn(
         self, noise: TensorLike | None, sizes: Tensor, generator: torch.Generator | None
@@ -109,7 +115,9 @@ class NoiseWatch:
 def _mark(noise: Tensor, generator: torch.Generator | None) -> Any:
     """Return something that repeats when the noise does, from what the host knows."""
     if noise.is_cpu:
-        return ctypes.c_uint32.from_address(noise.data_ptr()).value if is_readable(noise) else None
+        # `is_unobserved` implies `is_eager`, and is much quicker to ask.
+        has_values = type(noise) is Tensor and (is_unobserved() or is_eager())
+        return ctypes.c_uint32.from_address(noise.data_ptr()).value if has_values else None
     if noise.is_cuda:
         if torch.cuda.is_current_stream_capturing() or not is_eager():
             return None

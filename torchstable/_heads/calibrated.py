@@ -92,12 +92,20 @@ class CalibratedHead:
                 self._position_numbers = torch.arange(positions, device=device)[None]
             if rule.selects and self._some_models is not None:
                 self._model_numbers = torch.tensor(rule.models, device="cpu").to(device)
+        # The usual stack, and its results, lie just as the operators have them.
+        self._must_arrange = axes > 1 or self._some_models is not None
         self._must_restore = axes > 1 or self._classes_first or self._model_numbers is not None
 
         # One plan serves all batch sizes. It serves all lengths too, if no check depends on them.
         has_free_length = axes == 1 and positions is None and not self._classes_first
         self._free_axes = 2 if has_free_length and options.conditional != "group" else 1
         self._plans = Plans()
+        names = "thresholds", "group_ids", "rule_parameters"
+        self._buffers_read = [
+            (self._tensors, name) for name in names if self._tensors[name] is not None
+        ]
+        if self._drawing_selector is not None:
+            self._buffers_read.append((self._drawing_selector._buffers, "prior"))
         self._noise = NoiseWatch()
         self._warned_types: set[torch.dtype] = set()
 
@@ -134,10 +142,15 @@ class CalibratedHead:
         generator: torch.Generator | None,
     ) -> tuple[Tensor, Tensor]:
         """Run checked inputs through the operator. `state` is None unless the plan has it ready."""
-        parts, positions = self._layout.arrange(outputs, self._position_axes, self._some_models)
+        if self._must_arrange or type(outputs) is not Tensor:
+            parts, positions = self._layout.arrange(outputs, self._position_axes, self._some_models)
+        else:
+            parts, positions = [outputs], ()
         first = parts[0]
-        thresholds, ids, parameters, prior, numbers = state or self._state_on(first.device)
-        if self._position_axes and (groups is not None or numbers is not None):
+        thresholds, ids, parameters, prior, numbers = state or self._state().on(first.device)
+        if state and groups is None and numbers is not None and first.shape[0] == 1:
+            groups = numbers  # One example's positions need no repeating.
+        elif self._position_axes and (groups is not None or numbers is not None):
             groups, ids = _rows_of_positions(first, groups, ids, numbers)
         noise = draws = None
         if self._is_random:
@@ -170,11 +183,12 @@ class CalibratedHead:
         """Return all that the checks and the plan depend on, or None if no plan may be used."""
         if not is_unobserved():
             return None
-        count, parts = None, (outputs,)
+        count: int | None = None
+        parts: Any = (outputs,)
         if type(outputs) is list or type(outputs) is tuple:
-            count, parts = len(outputs), outputs  # type: ignore[assignment]
+            count, parts = len(outputs), outputs
             if self._some_models is not None and count > self._some_models[-1]:
-                parts = [outputs[k] for k in self._some_models]  # type: ignore[assignment]
+                parts = [outputs[k] for k in self._some_models]
         of_inputs = signature(parts if groups is None else (*parts, groups), self._free_axes)
         if of_inputs is None:
             return None
@@ -182,21 +196,21 @@ class CalibratedHead:
             for part in parts:
                 if part is not None and part.requires_grad and torch.is_grad_enabled():
                     return None
-        key = forced_backend(), count, groups is None, of_inputs
+        key = [forced_backend(), count, groups is None, *of_inputs]
         # Users and tools can put other tensors in a module's buffers.
-        for tensor in self._state():
-            if tensor is not None:
-                if type(tensor) is not Tensor or tensor.requires_grad:
-                    return None
-                key += (tensor.data_ptr(),)  # type: ignore[assignment]
-        return key
+        for buffers, name in self._buffers_read:
+            if type(tensor := buffers[name]) is Tensor:
+                key.append(tensor.data_ptr())
+            elif tensor is not None:
+                return None
+        return tuple(key)
 
-    def _state(self) -> tuple[Any, ...]:
-        """Return the fields of a `_State`, as the module holds them now."""
+    def _state(self) -> _State:
+        """Return the tensors as the module holds them now."""
         tensors, selector = self._tensors, self._drawing_selector
         prior = None if selector is None else selector._buffers["prior"]
         ids, parameters = tensors["group_ids"], tensors["rule_parameters"]
-        return tensors["thresholds"], ids, parameters, prior, self._position_numbers
+        return _State(tensors["thresholds"], ids, parameters, prior, self._position_numbers)
 
     # Without one.
 
@@ -214,7 +228,7 @@ class CalibratedHead:
         """Check and lay out the inputs. Also return the shape of their positions."""
         outputs, groups = self._checked(outputs, groups)
         parts, positions = self._layout.arrange(outputs, self._position_axes, self._some_models)
-        thresholds, ids, parameters, _, numbers = self._state_on(parts[0].device)
+        thresholds, ids, parameters, _, numbers = self._state().on(parts[0].device)
         if self._position_axes and (groups is not None or numbers is not None):
             groups, ids = _rows_of_positions(parts[0], groups, ids, numbers)
         operands = Operands(
@@ -223,9 +237,6 @@ class CalibratedHead:
         return self._rule.with_parameters(parameters), operands, positions
 
     # The steps of both.
-
-    def _state_on(self, device: torch.device) -> _State:
-        return _State(*self._state()).on(device)
 
     def _noise_and_draw(
         self, first: Tensor, generator: torch.Generator | None
@@ -242,7 +253,8 @@ class CalibratedHead:
         self, sets: Tensor, index: Tensor, positions: tuple[int, ...]
     ) -> tuple[Tensor, Tensor]:
         if self._model_numbers is not None:
-            index = resident(self._model_numbers, index.device)[index]
+            numbers = resident(self._model_numbers, index.device)
+            index = numbers[index] if positions else numbers.index_select(0, index)
         return self._layout.restore(sets, index, positions) if positions else (sets, index)
 
     def _checked(self, outputs: Outputs, groups: TensorLike | None) -> tuple[Any, Tensor | None]:
@@ -306,13 +318,11 @@ def _rows_of_positions(
     else:
         rows = rows_of_groups(groups, ids)[:, None] * position_numbers.shape[1] + position_numbers
         ids = None
-    shape = first.shape
+    examples, positions = first.shape[0], first.shape[1]
     if torch.compiler.is_compiling():
-        return rows.expand(shape[0], shape[1]), ids
-    if rows.shape == (shape[0], shape[1]):
-        return rows, ids
-    rows = rows.expand(shape[0], shape[1])
-    return rows.contiguous() if shape[1] < _LEAST_SHARED_POSITIONS else rows, ids
+        return rows.expand(examples, positions), ids
+    rows = rows.expand(examples, positions)
+    return rows.contiguous() if positions < _LEAST_SHARED_POSITIONS else rows, ids
 
 
 def check_groups_given(options: Options, groups: TensorLike | None) -> None:

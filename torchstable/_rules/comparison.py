@@ -104,9 +104,8 @@ class Judge:
         self._threshold_ranks = (coverages * (count + 1) - 1).round().long().clamp(0, count - 1)
 
     def rank(self, score: Score, outputs: Tensor) -> RankedScores:
-        scores = score.score_targets(
-            outputs, self._points.targets, self._points.noise
-        ).T.contiguous()
+        scores = score.score_targets(outputs, self._points.targets, self._points.noise)
+        scores = scores.T.contiguous()
         ordered = torch.from_numpy(np.sort(scores.numpy()))
         return RankedScores(score, outputs, ordered, torch.searchsorted(ordered, scores))
 

@@ -8,6 +8,7 @@ leaves a call only the addresses to read and the results to allocate.
 import array
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -184,15 +185,14 @@ class _VectorPlan:
         sized = self._by_shape.get((shape, strides))
         function, allocators, words, blocks = sized or self._add(shape, strides, (first, *others))
 
-        results = []
-        for allocate in allocators:
-            results.append(allocate())
+        results = (*map(operator.call, allocators),)
+        tensors += results
         memory = words[:]
-        memory.fromlist([*map(_address_of, tensors + results)])
+        memory.fromlist([*map(_address_of, tensors)])
         function(memory.buffer_info()[0])
         if memory[0] < blocks:
             raise MemoryError("there is no room for a kernel's working memory")
-        return tuple(results) if len(results) > 1 else results[0]
+        return results if len(results) > 1 else results[0]
 
     def _add(
         self, shape: torch.Size, strides: tuple[tuple[int, ...], ...], tensors: Sequence[Any]
