@@ -194,6 +194,7 @@ def _rule_from_rows(options: Options, promise: Promise, rows: Rows) -> Outcome:
         alpha=options.alpha,
         models=tuple(range(count)),
         pool_index=count,
+        objective=options.objective,
     )
     is_users_recalibration = options.recalibrate and not options.is_automatic
     if count == 1 or (len(rows.targets) < 2 and not is_users_recalibration):

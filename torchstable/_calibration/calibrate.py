@@ -110,6 +110,7 @@ def calibrate(
         auxiliary_points=decision.examples,
         comparison=decision.outcome.sizes,
         size_by_models=decision.outcome.sizes_by_models,
+        objective=options.objective,
         harmful_types=precision.harmful_types(lambda rows: by_cell[axes.cell_of(rows, ids)], peers),
         fingerprints=options.fingerprints(len(rule.models), shape.width, device),
     )

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from torchstable._calibration.positions import PROMISES, Promise
+from torchstable._core.bounds import BoundsArgument
 from torchstable._core.checks import check_choice, check_count, check_level
 from torchstable._rules.base import SelectorArgument
 from torchstable._scores.base import Score
@@ -18,6 +19,9 @@ from torchstable._scores.fingerprints import fingerprints, name_of, setting_of
 from torchstable._scores.mixed import one_or_mixed
 from torchstable._selectors.base import Selector
 from torchstable._selectors.programs import MinSE, Smallest
+
+# These decide nothing once the head is calibrated, so a saved state need not agree with them.
+_ONLY_FOR_CALIBRATING = "auxiliary_share", "objective"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,6 +48,9 @@ class Options:
     auxiliary_share: float | None
     max_models: int | None
     positions: str
+    # Only a regressor takes these two. A classifier aims at the size of its sets, as "width" does.
+    objective: str = "width"
+    bounds: BoundsArgument = None
     # Only a classifier takes the rest.
     randomized: bool = False
     from_logits: bool = True
@@ -102,8 +109,7 @@ class Options:
 
     def settings(self, names: Sequence[str]) -> dict[str, Any]:
         """Return those arguments in the form that a saved state holds, and must agree with."""
-        # The share decides nothing once the head is calibrated.
-        arguments = self.arguments([name for name in names if name != "auxiliary_share"])
+        arguments = self.arguments([name for name in names if name not in _ONLY_FOR_CALIBRATING])
         return arguments | self.function_names(setting_of)
 
     def function_names(self, naming: Callable[[Any], str] = name_of) -> dict[str, Any]:
@@ -118,7 +124,7 @@ class Options:
         """Return what must be the same on all ranks that calibrate together."""
         names = [field.name for field in dataclasses.fields(self)]
         names.remove("score_arguments")
-        settings = self.settings(names) | self.function_names()
+        settings = self.arguments(names) | self.function_names()
         if isinstance(self.selector, Selector):  # Its name alone says nothing of eta or the prior.
             settings["selector_settings"] = repr(self.selector)
             if isinstance(prior := getattr(self.selector, "prior", None), torch.Tensor):

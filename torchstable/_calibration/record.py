@@ -79,6 +79,7 @@ class Calibration:
         shape: That of one example's outputs.
         names: Their columns, if they were data frames.
         tensors: One for each of TENSORS, or None.
+        objective: The one by which the rules were compared, which a loaded head's need not be.
         harmful_types: The coverage that outputs of a coarser type would lose, by its name.
         fingerprints: Those of the user's functions.
         ranks_half_lines: False for a state of format version 1, whose thresholds are for the
@@ -98,6 +99,7 @@ class Calibration:
     auxiliary_points: int
     comparison: tuple[tuple[str, float, float], ...]
     size_by_models: tuple[tuple[tuple[int, ...], float], ...]
+    objective: str
     harmful_types: dict[str, float]
     fingerprints: list[Any]
     ranks_half_lines: bool = True
@@ -155,6 +157,7 @@ class Calibration:
             models=self.rule.models,
             size_by_models=tuple(Subset(*row) for row in self.size_by_models),
             positions=self.options.positions if self.shape.positions else None,
+            objective=self.objective if self.options.score.is_regression() else None,
         )
 
     def stored(self) -> dict[str, Any]:
@@ -170,6 +173,7 @@ class Calibration:
             "auxiliary_points": self.auxiliary_points,
             "comparison": [list(row) for row in self.comparison],
             "size_by_models": [[list(models), size] for models, size in self.size_by_models],
+            "objective": self.objective,
             "harmful_types": self.harmful_types,
             "probes": self.fingerprints,  # That is their name in the stored format.
         }
@@ -197,6 +201,7 @@ class Calibration:
             auxiliary_points=facts["auxiliary_points"],
             comparison=tuple(map(tuple, facts["comparison"])),
             size_by_models=tuple((tuple(models), size) for models, size in facts["size_by_models"]),
+            objective=facts["objective"],
             harmful_types=facts["harmful_types"],
             fingerprints=fingerprints,
             ranks_half_lines=facts["ranks_half_lines"],
@@ -227,7 +232,7 @@ def stored_tensors(device: torch.device, **tensors: Tensor | None) -> dict[str, 
 
 
 def _with_later_facts(facts: dict[str, Any]) -> dict[str, Any]:
-    """Add to the facts of format version 1 those that it lacks."""
+    """Add to the facts of an earlier format version those that it lacks."""
     kind, _, index = facts["rule"]
     return {
         "positions": [],
@@ -238,4 +243,5 @@ def _with_later_facts(facts: dict[str, Any]) -> dict[str, Any]:
         "ranks_half_lines": False,
         "size_by_models": [],
         "harmful_types": {},
+        "objective": "width",
     } | facts

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstable._calibration.streams import Batch
+from torchstable._core.arrays import Array
 from torchstable._core.devices import moved_to
 
-Array = np.ndarray[Any, Any]
 T = TypeVar("T", bound=tuple[Any, ...])
 
 _FOR_SAMPLING, _FOR_THE_SCORE, _FOR_THE_SELECTOR = range(3)  # A position's three uniforms.

@@ -21,7 +21,8 @@ class Contender(NamedTuple):
 
     Attributes:
         rule: Its name.
-        size: The mean size of its sets on the auxiliary points.
+        size: The mean size of its sets on the auxiliary points, or their mean interval score if
+            that is the objective.
         error: The standard error of its gap to the favourite, which is the learned blend or else
             the best single model.
     """
@@ -36,7 +37,7 @@ class Subset(NamedTuple):
 
     Attributes:
         models: Their indices.
-        size: About what mean size their sets have on the auxiliary points.
+        size: About what mean size, or interval score, their sets have on the auxiliary points.
     """
 
     models: tuple[int, ...]
@@ -62,6 +63,8 @@ class Summary:
         models: The indices of the models that the rule reads.
         size_by_models: For "auto", the models that each `max_models` would keep, and their size.
         positions: "mean", "each" or "all" if examples have positions, else None.
+        objective: For a regressor, what the sizes in the comparison are: "interval_score" or
+            "width".
     """
 
     alpha: float
@@ -75,6 +78,7 @@ class Summary:
     models: tuple[int, ...] = field(default=(), compare=False)
     size_by_models: tuple[Subset, ...] = field(default=(), compare=False)
     positions: str | None = None
+    objective: str | None = field(default=None, compare=False)
 
     def expected_coverage(self, points: int, confidence: float = 0.95) -> tuple[float, float]:
         """Return the range in which the coverage on so many test points should fall.
@@ -122,12 +126,13 @@ class Summary:
             *([] if "nan" in levels else [f"miscoverage of each candidate: {levels}"]),
             f"points: {self.calibration_points} calibration, {self.auxiliary_points} auxiliary",
         ]
+        measure = "interval score" if self.objective == "interval_score" else "size"
         if self.comparison:
-            lines.append("mean size on the auxiliary points:")
+            lines.append(f"mean {measure} on the auxiliary points:")
         for rule, size, error in self.comparison:
             mark = "*" if rule == self.rule else " "
             lines.append(f"  {mark} {rule:<14} {size:.4g}" + (f" ± {error:.2g}" if error else ""))
         if self.size_by_models:
             sizes = ", ".join(f"{len(models)}: {size:.4g}" for models, size in self.size_by_models)
-            lines.append(f"size by number of models: {sizes}")
+            lines.append(f"{measure} by number of models: {sizes}")
         return "\n".join(lines)

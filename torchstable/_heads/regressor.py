@@ -1,12 +1,15 @@
 """The head for regression."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 
 from torchstable._calibration.options import Options
-from torchstable._core.checks import MAX_CANDIDATES
+from torchstable._core.bounds import BoundsArgument, TargetBounds
+from torchstable._core.checks import MAX_CANDIDATES, check_choice
+from torchstable._core.devices import probability_dtype
 from torchstable._core.distributed import ProcessGroup
 from torchstable._core.inputs import Outputs, Targets, TensorLike, read_targets
 from torchstable._core.layout import Checked, Layout
@@ -23,12 +26,15 @@ class ConformalRegressor(Head):
     """Turn the predictions of K regressors into one interval that misses with probability <= alpha.
 
     The promise is on average over calibration and test points, which must be exchangeable and
-    unseen by the models. Call `calibrate` once, and then the head itself on new predictions. The
-    default aims at the least mean width, so it covers less often where errors are large. Groups
-    prevent that.
+    unseen by the models. Call `calibrate` once, and then the head itself on new predictions.
 
     Args:
         alpha: The promised miscoverage. 0.1 means 90% coverage.
+        objective: What "auto" makes small. "interval_score" is the width plus 2 / alpha times the
+            distance of a miss, which keeps hard points covered. "width" gives narrower intervals on
+            average, by covering less often where errors are large.
+        bounds: The (lowest, highest) possible target, with None for a side that has no bound.
+            Intervals are clipped to them.
         score: "absolute" for point forecasts [N, K]. "scaled" for [N, K, 2] as (mean, scale), where
             a scale of 0 or below counts as 1e-19. "cqr" for quantiles [N, K, 2] as (lower, upper),
             which may cross. Or a `scores.IntervalScore`. A sequence of K gives each model its own.
@@ -62,12 +68,16 @@ class ConformalRegressor(Head):
     torch.Size([1000, 2])
     """
 
+    _argument_names = (*Head._argument_names, "objective", "bounds")
+    _derived = (*Head._derived, "_bounds")
     _added_in_version2: ClassVar[dict[str, Any]] = {"max_models": None, "positions": "each"}
 
     def __init__(
         self,
         alpha: float,
         *,
+        objective: str = "interval_score",
+        bounds: BoundsArgument = None,
         score: str | IntervalScore | Sequence[str | IntervalScore] = "absolute",
         selector: str | SelectorArgument = "auto",
         recalibrate: bool = True,
@@ -96,7 +106,14 @@ class ConformalRegressor(Head):
             max_models=max_models,
             positions=positions,
         )
+        known_bounds = TargetBounds.checked(bounds)
+        options = dataclasses.replace(
+            options,
+            objective=check_choice("objective", objective, ("interval_score", "width")),
+            bounds=known_bounds and known_bounds.argument(),
+        )
         super().__init__(options, _layout_of(options.score_arguments))
+        self._bounds = known_bounds
 
     def calibrate(
         self,
@@ -126,8 +143,8 @@ class ConformalRegressor(Head):
             The head, which has moved to the device of the predictions.
 
         Raises:
-            ValueError: If a shape does not fit, a value is NaN, or the options have no proof for
-                this data. After any error the head is as it was.
+            ValueError: If a shape does not fit, a value is NaN, a target is outside the `bounds`,
+                or the options have no proof for this data. After any error the head is as it was.
             TypeError: If the values are not real numbers.
         """
         return self._calibrate_on_tensors(
@@ -158,12 +175,21 @@ class ConformalRegressor(Head):
             RuntimeError: If the head is not calibrated.
             ValueError: If the shapes are not those of the calibration, or `groups` is missing.
         """
+        bounds = self._bounds
         if self._options.vote:
-            return vote_intervals(*self._ready().ballots(predictions, groups))
-        return SelectedIntervals(*self._ready().sets(predictions, groups, generator))
+            intervals, weights = self._ready().ballots(predictions, groups)
+            return vote_intervals(intervals if bounds is None else bounds.clip(intervals), weights)
+        intervals, index = self._ready().sets(predictions, groups, generator)
+        return SelectedIntervals(intervals if bounds is None else bounds.clip(intervals), index)
 
     def _check_with_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Checked, Targets]:
-        return self._layout.check_with_targets(outputs, read_targets(targets), "targets")
+        checked, answers = self._layout.check_with_targets(
+            outputs, read_targets(targets), "targets"
+        )
+        if self._bounds is not None:
+            parts = checked.outputs if isinstance(checked.outputs, list) else [checked.outputs]
+            self._bounds.check_targets(*answers, probability_dtype(*parts))
+        return checked, answers
 
 
 def _layout_of(scores: list[Any]) -> Layout:

@@ -34,6 +34,7 @@ class AuxiliaryPoints(NamedTuple):
         alpha: The head's miscoverage.
         models: Which of the head's models the K are.
         pool_index: The index that a pool reports, which is the number of all models.
+        objective: What a rule should make small: "interval_score", or "width" for the mean size.
         has_one_unit: False if each position's outputs and targets were rescaled on their own.
     """
 
@@ -45,6 +46,7 @@ class AuxiliaryPoints(NamedTuple):
     alpha: float
     models: tuple[int, ...]
     pool_index: int
+    objective: str = "width"
     has_one_unit: bool = True
 
     def among(self, models: tuple[int, ...]) -> "AuxiliaryPoints":

@@ -27,7 +27,7 @@ def new_classifier(**options):
 
 def new_regressor(**options):
     """Every pinned batch regressor is built here."""
-    return ts.ConformalRegressor(ALPHA, **options)
+    return ts.ConformalRegressor(ALPHA, objective="width", **options)
 
 
 def new_online_classifier(**options):
