@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._core.checks import MAX_CLASSES, check_count
 from torchstable._core.devices import probability_dtype
 from torchstable._core.inputs import Outputs, TensorLike
@@ -16,7 +17,6 @@ from torchstable._kernels.online.contract import (
     BASE_LOSS,
     LABEL_LOSS_RATE,
     LEAST_CHANCE,
-    Array,
     CutBuffers,
     Cuts,
     PoolBuffers,

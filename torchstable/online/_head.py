@@ -16,12 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._core.checks import check_level
 from torchstable._core.inputs import Outputs, TensorLike, as_tensor
 from torchstable._core.layout import Layout
 from torchstable._core.modes import is_readable
 from torchstable._kernels.dispatch.backends import forced_backend
-from torchstable._kernels.online.contract import SLOW, WAITING, Array, LabelBuffers
+from torchstable._kernels.online.contract import SLOW, WAITING, LabelBuffers
 from torchstable._kernels.online.reference import expected_losses, weigh
 from torchstable._kernels.vector.arrays import contiguous, view
 from torchstable._scores.fingerprints import check_fingerprints, fingerprints, setting_of

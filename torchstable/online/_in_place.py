@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._core.modes import is_readable
-from torchstable._kernels.online.contract import Array
 from torchstable.online._delay import Delay, Delayed
 
 Buffers = dict[str, Any]

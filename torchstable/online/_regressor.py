@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._core.devices import probability_dtype
 from torchstable._core.inputs import Outputs, TensorLike
 from torchstable._core.sets import interval_contains
@@ -21,7 +22,6 @@ from torchstable._kernels.online.contract import (
     INTERVAL_LOSS_RATE,
     INTERVAL_SCORES,
     STRAY,
-    Array,
     IntervalBuffers,
     Radii,
     RadiusSettings,

@@ -27,12 +27,11 @@ A *cut* on class scores is the quantile of a window of them at the level alpha *
 and is infinite if the window is empty or E >= span.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-Array = np.ndarray[Any, Any]
+from torchstable._core.arrays import Array
 
 # A place in the queues holds no prediction, one that waits for its label, or one that has had it.
 NOTHING, WAITING, LABELLED = range(3)

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
+from torchstable._core.arrays import Array
 from torchstable._kernels.online.contract import (
     BASE_LOSS,
     IDLE_DEPTH,
     LABEL_LOSS_RATE,
     LEAST_CHANCE,
     SPAN,
-    Array,
     CutBuffers,
     PoolBuffers,
 )

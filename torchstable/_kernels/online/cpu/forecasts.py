@@ -6,6 +6,7 @@ The functions hand each other arrays [K], which are the rows of a kernel's scrat
 import math
 import sys
 
+from torchstable._core.arrays import Array
 from torchstable._kernels.intervals.contract import LEAST_WEIGHT
 from torchstable._kernels.online.contract import (
     ABSOLUTE,
@@ -16,7 +17,6 @@ from torchstable._kernels.online.contract import (
     HEADROOM,
     INTERVAL_LOSS_RATE,
     STRAY,
-    Array,
 )
 from torchstable._kernels.online.cpu.trends import (
     expect_losses,

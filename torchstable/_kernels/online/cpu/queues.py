@@ -7,7 +7,8 @@ the caller moves the ring's entries forward by T places, and so the front ends a
 
 import math
 
-from torchstable._kernels.online.contract import LABELLED, NOTHING, WAITING, Array, LabelBuffers
+from torchstable._core.arrays import Array
+from torchstable._kernels.online.contract import LABELLED, NOTHING, WAITING, LabelBuffers
 from torchstable._kernels.vector.jit import inline, kernel_on_scratch
 
 # What `match_labels` can find.

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchstable._core.arrays import Array
 from torchstable._kernels.online.contract import (
     DISAGREEMENT,
     DOUBT,
@@ -23,7 +24,6 @@ from torchstable._kernels.online.contract import (
     MOST_SURPRISE,
     SHARE_RATE,
     SLOW,
-    Array,
     IntervalBuffers,
     RadiusSettings,
 )

@@ -2,6 +2,7 @@
 
 import math
 
+from torchstable._core.arrays import Array
 from torchstable._kernels.online.contract import (
     CLIP,
     COUNT,
@@ -11,7 +12,6 @@ from torchstable._kernels.online.contract import (
     PATIENCE,
     SHARPNESS,
     SLOW,
-    Array,
 )
 from torchstable._kernels.vector.jit import inline
 
