@@ -119,8 +119,8 @@ class OnlineHead(WatchedBuffers):
                 for classes -1, skips its stream. So does leaving out the call.
 
         Raises:
-            ValueError: If the shape is wrong, or a label is infinite or is not a class. The head is
-                then as it was.
+            ValueError: If the shape is wrong, or a label is infinite, outside a regressor's bounds
+                or not a class. The head is then as it was.
         """
         if _is_dense(labels, (self.num_streams,), _LABEL_DTYPES) and self._claim_kernels(labels):
             self._update_compiled(labels)  # Such labels need no reading, which saves much time.
@@ -148,8 +148,8 @@ class OnlineHead(WatchedBuffers):
                 f"labels must have shape [T, {self.num_streams}], one for each step and stream "
                 f"with T at least 1, got {list(labels.shape)}"
             )
-        labels = self._as_numbers(self._on_device("labels", labels).T).T
         outputs = self._read(outputs, (len(labels),))
+        labels = self._as_numbers(self._on_device("labels", labels).T, outputs).T
         with self._all_or_nothing():
             if self._claim_kernels(outputs):
                 return self._replay_compiled(outputs, labels)
@@ -171,8 +171,15 @@ class OnlineHead(WatchedBuffers):
         """Return the number of classes, or None if the labels are real numbers."""
         return None
 
-    def _as_numbers(self, labels: Tensor) -> Tensor:
-        """Return checked labels [S, ...] in the state's type, with NaN where missing."""
+    def _label_range(self) -> tuple[float, float]:
+        """Return the least and the greatest label that the next update may bring."""
+        return -math.inf, math.inf
+
+    def _as_numbers(self, labels: Tensor, outputs: Tensor | None = None) -> Tensor:
+        """Return checked labels [S, ...] in the state's type, with NaN where missing.
+
+        A replay also gives the `outputs` that they belong to.
+        """
         labels, is_known = check_labels(labels, self._classes())
         return labels.to(self.excess.dtype).where(is_known, math.nan)
 
@@ -271,7 +278,7 @@ class OnlineHead(WatchedBuffers):
         check_fit("labels", labels.shape, queues.delays.shape)
         due = np.empty((1, len(queues.delays)))
         given = as_array(labels, np.float64)
-        found = kernels.match_labels(queues, given, self._classes() or 0, due)
+        found = kernels.match_labels(queues, given, self._classes() or 0, *self._label_range(), due)
         if found == kernels.INVALID:
             self._update_plain(labels)  # This raises, and names the label.
             return

@@ -2,13 +2,14 @@
 
 import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchstable._core.arrays import Array
+from torchstable._core.bounds import BoundsArgument, TargetBounds
 from torchstable._core.devices import probability_dtype
 from torchstable._core.inputs import Outputs, TensorLike
 from torchstable._core.sets import interval_contains
@@ -44,6 +45,7 @@ from torchstable._scores.intervals import (
 from torchstable._sets.select import SelectedIntervals
 from torchstable.online._delay import Delay
 from torchstable.online._head import Issued, IssuedArrays, OnlineHead, as_array, cpu_kernels
+from torchstable.online._streams import refuse
 from torchstable.scores import IntervalScore
 
 
@@ -79,6 +81,9 @@ class OnlineRegressor(OnlineHead):
         delay: How many later predictions go out before a label comes: one number, or one for each
             stream. Every call of the module is a step.
         blend: Average the models, as candidate number K. If False, take the best one's interval.
+        bounds: The least and the greatest label, with None for a side that has no bound. Intervals
+            are clipped to them. One that lies wholly outside comes as the nearest bound alone, and
+            counts as a miss.
 
     Raises:
         ValueError: If an argument is outside what is described here.
@@ -102,7 +107,10 @@ class OnlineRegressor(OnlineHead):
     pending_radii: Tensor
     pending_intervals: Tensor
 
-    _derived = (*OnlineHead._derived, "_score", "_kernel_score", "_radius_settings")
+    _derived = (
+        *OnlineHead._derived,
+        *("_score", "_kernel_score", "_radius_settings", "_bounds", "_issued_dtype"),
+    )
 
     def __init__(
         self,
@@ -113,9 +121,13 @@ class OnlineRegressor(OnlineHead):
         num_streams: int = 1,
         delay: Delay = 0,
         blend: bool = True,
+        bounds: BoundsArgument = None,
     ) -> None:
         super().__init__(num_candidates, alpha, num_streams, delay, blend)
         self.score = score
+        self._bounds = TargetBounds.checked(bounds)
+        self.bounds = None if self._bounds is None else self._bounds.argument()
+        self._issued_dtype = torch.float32  # It decides how the bounds are rounded.
         self._score = regression_score(score)
         self._kernel_score = _kernel_score(self._score) if self._has_centres() else None
         self._radius_settings = RadiusSettings(
@@ -141,6 +153,9 @@ class OnlineRegressor(OnlineHead):
         )
         self._finish_building(columns, integers_as=self.excess.dtype)
 
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | ({"bounds": self.bounds} if self.bounds else {})
+
     def forward(self, outputs: Outputs) -> SelectedIntervals:
         """Issue this step's intervals.
 
@@ -154,7 +169,7 @@ class OnlineRegressor(OnlineHead):
         Raises:
             ValueError: If `outputs` has the wrong shape, or is on another device than the head.
         """
-        return SelectedIntervals(*self._step(outputs))
+        return self._clipped(*self._step(outputs))
 
     def replay(self, outputs: Outputs, labels: TensorLike) -> SelectedIntervals:
         """Run T steps of the loop at once, which is faster than one at a time.
@@ -168,9 +183,33 @@ class OnlineRegressor(OnlineHead):
             What the steps issued: `.intervals` [T, S, 2] and their `.index` [T, S].
 
         Raises:
-            ValueError: If a shape is wrong or a label is infinite. The head is then as it was.
+            ValueError: If a shape is wrong, or a label is infinite or outside the bounds. The head
+                is then as it was.
         """
-        return SelectedIntervals(*self._replay(outputs, labels))
+        return self._clipped(*self._replay(outputs, labels))
+
+    def _clipped(self, intervals: Tensor, index: Tensor) -> SelectedIntervals:
+        """Clip what goes out. The queues keep the whole intervals, so no miss changes."""
+        if self._bounds is not None:
+            intervals = self._bounds.clip(intervals)
+            if intervals.dtype != self._issued_dtype:
+                self._issued_dtype = intervals.dtype
+        return SelectedIntervals(intervals, index)
+
+    def _label_range(self) -> tuple[float, float]:
+        if self._bounds is None:
+            return super()._label_range()
+        return self._bounds.for_type(self._issued_dtype)
+
+    def _as_numbers(self, labels: Tensor, outputs: Tensor | None = None) -> Tensor:
+        labels = super()._as_numbers(labels)
+        if self._bounds is not None:
+            dtype = self._issued_dtype if outputs is None else probability_dtype(outputs)
+            lowest, highest = self._bounds.for_type(dtype)
+            is_outside = (labels < lowest) | (labels > highest)
+            cure = ": widen the bounds, or pass NaN in place of that label"
+            refuse("labels", labels, is_outside, f"within bounds={self.bounds}", cure)
+        return labels
 
     def _has_centres(self) -> bool:
         """Whether an interval is a radius around a centre, as it is for every named score."""

@@ -122,12 +122,12 @@ def has_any(marks: Tensor) -> bool:
     return not marks.is_meta and bool(marks.any())
 
 
-def refuse(name: str, values: Tensor, is_wrong: Tensor, allowed: str) -> None:
+def refuse(name: str, values: Tensor, is_wrong: Tensor, allowed: str, cure: str = "") -> None:
     """Raise at the first wrong value. This waits for the device, so only updates may call it."""
     if has_any(is_wrong):
         place = tuple(is_wrong.nonzero()[0].tolist())
         raise ValueError(
-            f"{name} must be {allowed}, got {values[place].item()} in stream {place[0]}"
+            f"{name} must be {allowed}, got {values[place].item()} in stream {place[0]}{cure}"
         )
 
 

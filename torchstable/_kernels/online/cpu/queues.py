@@ -52,10 +52,18 @@ def queue_labels(buffers: LabelBuffers, steps: int, labels: Array, due: Array) -
 
 
 @kernel_on_scratch
-def match_labels(buffers: LabelBuffers, labels: Array, num_classes: int, due: Array) -> int:
+def match_labels(
+    buffers: LabelBuffers,
+    labels: Array,
+    num_classes: int,
+    lowest: float,
+    highest: float,
+    due: Array,
+) -> int:
     """Check an update's labels [S], and write in `due` [1, S] those that count, or else NaN.
 
-    This changes no buffer, so that the caller can still raise. Regression has 0 classes.
+    This changes no buffer, so that the caller can still raise. Regression has 0 classes. A label
+    must be finite, and lie from `lowest` to `highest`.
     """
     _, status, queued = buffers
     found = IN_ORDER
@@ -63,7 +71,7 @@ def match_labels(buffers: LabelBuffers, labels: Array, num_classes: int, due: Ar
         label = labels[s]
         if math.isnan(label) or (num_classes > 0 and label == -1):
             label = queued[0, s]  # A replay may have left the label here.
-        elif math.isinf(label) or (num_classes > 0 and not _is_class(label, num_classes)):
+        elif not (lowest <= label <= highest and _is_label(label, num_classes)):
             return INVALID
         elif status[0, s] != WAITING:
             # An empty front is no mistake in the first steps, as long as a prediction is queued.
@@ -77,7 +85,9 @@ def match_labels(buffers: LabelBuffers, labels: Array, num_classes: int, due: Ar
 
 
 @inline
-def _is_class(label: float, num_classes: int) -> bool:
+def _is_label(label: float, num_classes: int) -> bool:
+    if num_classes == 0:
+        return math.isfinite(label)
     return 0 <= label < num_classes and label == int(label)
 
 
