@@ -1,11 +1,15 @@
 """Coverage over examples with many positions. Each run is a group of one calibration."""
 
 import math
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
+from torch.utils.data import DataLoader
 
 import torchstable as ts
+from tests.heads.data import classification, regression, seeded
 from tests.heads.test_coverage import rate_and_margin
 from torchstable._rules.proofs import Cells, Recalibration, running_sum
 
@@ -137,3 +141,68 @@ def test_the_weights_of_many_examples_add_up_with_no_growing_error():
     whole_examples = torch.arange(1, 500_001)
     assert (running_sum(weights)[2::3] - whole_examples).abs().max() < 1e-9
     assert (weights.cumsum(0)[2::3] - whole_examples).abs().max() > 1e-8
+
+
+def sentences(kind, count=200, length=5):
+    """Return a head's class and options, a stack [B, T, K, ...] and its targets."""
+    if kind in ("lac", "aps", "binary"):
+        outputs, targets = classification(count * length, classes=2 if kind == "binary" else 6)
+        outputs = outputs.diff()[..., 0] if kind == "binary" else outputs
+        options = {"binary": True} if kind == "binary" else {"score": kind}
+        build = partial(ts.ConformalClassifier, **options)
+    else:
+        outputs, targets = regression(count * length, kind)
+        build = partial(ts.ConformalRegressor, score=kind)
+    return build, outputs.unflatten(0, (count, length)), targets.view(count, length)
+
+
+@pytest.mark.parametrize("kind", ["lac", "aps", "binary", "absolute", "cqr"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"max_models": 2, "conditional": "group"}, {"selector": ts.MinSE(0.5), "vote": True}],
+    ids=["auto", "groups", "vote"],
+)
+def test_the_mean_takes_one_position_with_no_axis_for_it(kind, options):
+    build, outputs, targets = sentences(kind)
+    groups = {"groups": torch.arange(200) % 2} if "conditional" in options else {}
+    head = build(ALPHA, positions="mean", **options).calibrate(outputs, targets, **groups)
+    expected = [part[:, 0] for part in head(outputs[:, -1:], **groups, generator=seeded())]
+    last = outputs[:, -1]
+    for form in (last, last, list(last.unbind(1)), last.numpy()):
+        found = head(form, **groups, generator=seeded())
+        torch.testing.assert_close(list(found), expected, equal_nan=True)
+
+
+def test_a_shape_that_can_have_positions_keeps_them():
+    build, outputs, targets = sentences("absolute")
+    head = build(ALPHA, positions="mean").calibrate(outputs, targets)
+    assert head(list(outputs[:, :1].unbind(2))).intervals.shape == (200, 1, 2)
+    assert head(outputs[:, :3]).intervals.shape == (200, 3, 2)  # Here T is K.
+    build, outputs, targets = sentences("lac")
+    with pytest.raises(ValueError, match=r"For one model, pass \[logits\]"):
+        build(ALPHA).calibrate(outputs, targets)(outputs[:, :, 0])
+
+
+@pytest.mark.parametrize("positions", ["each", "all"])
+def test_a_promise_for_whole_examples_refuses_one_position(positions):
+    build, outputs, targets = sentences("lac")
+    head = build(ALPHA, positions=positions).calibrate(outputs, targets)
+    with pytest.raises(ValueError, match="calibrate with positions='mean'"):
+        head(list(outputs[:, -1].unbind(1)))
+
+
+@pytest.mark.parametrize("kind", ["lac", "binary", "absolute"])
+@pytest.mark.parametrize("short", [0, 7])
+@pytest.mark.parametrize("opened", [iter, partial(DataLoader, collate_fn=lambda one: one[0])])
+def test_batches_of_one_sentence_and_one_of_a_single_token(kind, short, opened):
+    build, outputs, targets = sentences(kind, count=40)
+    known = torch.ones(40, 5, dtype=torch.bool)
+    known[short, 1:] = False
+    items = [
+        (x[None, own, 0], y[None, own]) for x, y, own in zip(outputs, targets, known, strict=True)
+    ]
+    model = ts.ConformalModel([torch.nn.Identity()], build(ALPHA, positions="mean"))
+    model.calibrate(opened(items), progress=False)
+    padded = np.ma.masked_array(targets.numpy(), ~known.numpy())
+    expected = build(ALPHA, positions="mean").calibrate([outputs[:, :, 0]], padded)
+    torch.testing.assert_close(model.head.thresholds, expected.thresholds)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchstable._calibration.budget import sample_in_budget
 from torchstable._calibration.options import Options
 from torchstable._calibration.positions import Promise, count_positions, position_scales
 from torchstable._calibration.rows import Rows, every_nth, to_rows
-from torchstable._calibration.streams import Examples, Shape, concatenated
+from torchstable._calibration.streams import Examples, Shape, concatenated, rows_in_budget
 from torchstable._core.devices import moved_to
 from torchstable._core.distributed import Peers
 from torchstable._core.quantiles import ROUNDING_GUARD, points_needed
@@ -44,7 +45,8 @@ def auxiliary_size(options: Options, shape: Shape, total: int) -> int | None:
     may_blend = options.is_automatic and options.recalibrate and options.blend
     learns_a_blend = may_blend and is_plain and shape.candidates > 1
     share = options.auxiliary_share or (_SHARE_TO_LEARN_A_BLEND if learns_a_blend else _SHARE)
-    size = min(math.ceil(total * share), _MOST_EXAMPLES, max(0, total - 1))
+    most = min(_MOST_EXAMPLES, rows_in_budget(shape.candidates * shape.width))
+    size = min(math.ceil(total * share), most, max(0, total - 1))
     if not options.is_automatic:
         return size
 
@@ -52,7 +54,7 @@ def auxiliary_size(options: Options, shape: Shape, total: int) -> int | None:
     cells = options.score.classes(shape.width) if is_one_class_each else 1
     spare = max(total - math.ceil(cells * _WANTED_MISSES / options.alpha), total // 20)
     size = min(size, spare, total - cells * points_needed(options.alpha))
-    if learns_a_blend and options.auxiliary_share is None and 0 < size < _MOST_EXAMPLES:
+    if learns_a_blend and options.auxiliary_share is None and 0 < size < most:
         size = _without_waste(total, size, options.alpha)
     # Two examples are enough if each brings many positions.
     least = 2 if shape.positions and total > 20 else _LEAST_EXAMPLES
@@ -147,14 +149,17 @@ def _collect_on_first(
     """Return all ranks' rows on the first. In one process, the outputs never leave their device."""
     device = auxiliary.stream.device()
     waiting_on = device if peers.is_alone and device is not None else torch.device("cpu")
-    mine = []
-    for batch, noise in auxiliary.batches(random):
-        rows = to_rows(batch, noise, most_positions)
+
+    def columns(rows: Rows) -> tuple[Tensor, ...]:
         _, rows_in_each = rows.examples.unique_consecutive(return_counts=True)
         outputs, noise = moved_to(rows.outputs, waiting_on), moved_to(rows.noise, waiting_on)
-        mine.append((outputs, rows.targets, noise, rows_in_each, rows.positions))
+        return outputs, rows.targets, noise, rows_in_each, rows.positions
+
+    parts = (to_rows(batch, noise, most_positions) for batch, noise in auxiliary.batches(random))
+    mine: list[Any] = [columns(rows) for rows in sample_in_budget(parts, peers)]
     # A part may be a view of a much larger tensor, all of which would be sent with it.
-    of_ranks = peers.gather_on_first([concatenated(mine)] if mine else [])
+    mine = [concatenated(mine)] if mine else []
+    of_ranks = peers.gather_on_first(mine)
     if not of_ranks:
         return None
     outputs, targets, noise, rows_in_each, positions = concatenated([*itertools.chain(*of_ranks)])

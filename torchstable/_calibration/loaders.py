@@ -17,13 +17,14 @@ from torch import Tensor
 from torch.utils import data
 from torch.utils.data import DataLoader, IterableDataset
 
-from torchstable._calibration.streams import Batch, Stream
+from torchstable._calibration.streams import Batch, Stream, tensor_stream
 from torchstable._core.warn import warn
 
 Evaluate = Callable[[Any], Batch]
 
 
 _MOST_DROPPED = 0.05  # A loader may leave out this share of its points with no warning.
+_MOST_AHEAD = 16  # So many items may be read early, to learn the shape of the outputs.
 _CURE = "Calibrate on a plain DataLoader that gives each point once."
 
 
@@ -32,13 +33,13 @@ class _Items(NamedTuple):
 
     Attributes:
         batches: The data set's indices in each item, if the loader can be split.
-        first: A list with the first item, if there is one.
+        ahead: Yields the first few items, which `read` will yield again.
         read: Yields the items for the examples that a mask marks. Each comes with how many of its
             first examples count, or with None if all do.
     """
 
     batches: list[list[Any]] | None
-    first: list[Any]
+    ahead: Callable[[], Iterator[Any]]
     read: Callable[[Tensor | None], Iterable[tuple[Any, int | None]]]
 
 
@@ -95,11 +96,12 @@ def _stream(items: _Items, evaluate: Evaluate, progress: bool) -> Stream:
 
         with_progress = tqdm(items.read(is_wanted), "Calibrating", disable=not progress)
         for number, (item, count) in enumerate(with_progress):
-            yield run(item, number).take(slice(count))
+            yield from _in_pieces(_shaped_like(sample, run(item, number)).take(slice(count)))
 
-    if not items.first:
+    sample = None
+    if (item := next(ahead := items.ahead(), None)) is None:
         return Stream(read, 0, None)
-    first = run(items.first[0], 0)
+    first = run(item, 0)
     if items.batches is not None and len(first.targets.values) != len(items.batches[0]):
         warn(
             f"the loader turns {len(items.batches[0])} items into {len(first.targets.values)} "
@@ -108,7 +110,27 @@ def _stream(items: _Items, evaluate: Evaluate, progress: bool) -> Stream:
         )
     examples = None if items.batches is None else sum(map(len, items.batches))
     sample = first.take(torch.arange(0, device="cpu"))  # An empty copy keeps no outputs alive.
+    if first.targets.values.shape == (1, 1) and first.shape[1:] == (1, ()):
+        # One value for one example may be a sentence of one token. Only other items can tell.
+        later = (run(item, number) for number, item in enumerate(ahead, 1))
+        shape = next((each.shape for each in later if each.shape.positions), sample.shape)
+        sample = sample._replace(shape=shape)
     return Stream(read, examples, sample)
+
+
+def _shaped_like(sample: Batch | None, batch: Batch) -> Batch:
+    """Give a batch its axis of positions back, if that had the length 1 and was taken for none."""
+    if sample is None or batch.shape.positions or sample.shape.positions != (None,):
+        return batch
+    return batch._replace(shape=batch.shape._replace(positions=(None,)))
+
+
+def _in_pieces(batch: Batch) -> Iterator[Batch]:
+    """Yield a batch a few examples at a time, so that the copies made of it stay small."""
+    for piece in tensor_stream(batch).read(None):
+        yield piece
+        # The reader still holds the piece, which would keep the whole batch alive during the next.
+        piece.outputs.clear()
 
 
 def _indexed(loader: Any) -> _Items:
@@ -131,6 +153,10 @@ def _indexed(loader: Any) -> _Items:
             counts.append(1 if is_doubled else None)
         return _Counted(load(wanted), counts)
 
+    def ahead() -> Iterator[Any]:
+        yield from list(load(batches[:1]))
+        yield from load(batches[1:_MOST_AHEAD])
+
     def load(batches: list[list[Any]]) -> Iterable[Any]:
         return DataLoader(
             loader.dataset,
@@ -144,7 +170,7 @@ def _indexed(loader: Any) -> _Items:
             prefetch_factor=loader.prefetch_factor,
         )
 
-    return _Items(batches, list(load(batches[:1])), read)
+    return _Items(batches, ahead, read)
 
 
 @dataclasses.dataclass
@@ -163,9 +189,14 @@ class _Counted:
 
 def _streamed(loader: Iterable[Any]) -> _Items:
     """Open any other iterable, which can be read only once and only whole."""
-    rest = iter(loader)
-    ahead = list(itertools.islice(rest, 1))
-    return _Items(None, ahead, lambda _: ((item, None) for item in itertools.chain(ahead, rest)))
+    rest, seen = iter(loader), []
+
+    def ahead() -> Iterator[Any]:
+        for item in itertools.islice(rest, _MOST_AHEAD):
+            seen.append(item)
+            yield item
+
+    return _Items(None, ahead, lambda _: ((item, None) for item in itertools.chain(seen, rest)))
 
 
 def warn_if_unfair(loader: Any, batches: list[list[Any]] | None) -> None:

@@ -82,6 +82,7 @@ class Calibration:
         objective: The one by which the rules were compared, which a loaded head's need not be.
         harmful_types: The coverage that outputs of a coarser type would lose, by its name.
         fingerprints: Those of the user's functions.
+        model_records: What a `ConformalModel` knew of each of the rule's models, if it ran them.
         ranks_half_lines: False for a state of format version 1, whose thresholds are for the
             choices that were made then.
 
@@ -102,6 +103,7 @@ class Calibration:
     objective: str
     harmful_types: dict[str, float]
     fingerprints: list[Any]
+    model_records: list[dict[str, Any]] | None = None
     ranks_half_lines: bool = True
 
     def score(self) -> Score:
@@ -175,6 +177,7 @@ class Calibration:
             "size_by_models": [[list(models), size] for models, size in self.size_by_models],
             "objective": self.objective,
             "harmful_types": self.harmful_types,
+            "model_records": self.model_records,
             "probes": self.fingerprints,  # That is their name in the stored format.
         }
 
@@ -204,6 +207,7 @@ class Calibration:
             objective=facts["objective"],
             harmful_types=facts["harmful_types"],
             fingerprints=fingerprints,
+            model_records=facts["model_records"],
             ranks_half_lines=facts["ranks_half_lines"],
         )
 
@@ -243,5 +247,6 @@ def _with_later_facts(facts: dict[str, Any]) -> dict[str, Any]:
         "ranks_half_lines": False,
         "size_by_models": [],
         "harmful_types": {},
+        "model_records": None,
         "objective": "width",
     } | facts

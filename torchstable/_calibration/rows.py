@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstable._calibration.streams import Batch
+from torchstable._calibration.streams import Batch, rows_in_budget
 from torchstable._core.arrays import Array
 from torchstable._core.devices import moved_to
 
@@ -108,12 +108,14 @@ def _sample_positions(
     strata = np.arange(count)[:, None] * (classes or 1) + (targets.numpy() if classes else 0)
     strata = np.broadcast_to(strata, (count, length))
     is_kept = np.ones((count, length), bool) if is_known is None else is_known.numpy()
+    if most is not None:  # The rows are copied twice on their way, so they get half the budget.
+        most = min(most, rows_in_budget(2 * batch.shape.candidates * batch.shape.width))
     if most is not None and length > most:
         sizes = np.bincount(strata[is_kept], minlength=count * (classes or 1))
         luck = _uniforms(seeds[:, None], np.arange(length), _FOR_SAMPLING)
         is_kept = is_kept & (luck * sizes[strata] < most)
     examples, positions = (torch.from_numpy(axis.copy()) for axis in is_kept.nonzero())
-    if most is None or length == 1:
+    if most is None or not batch.shape.positions:
         return examples, positions, None
     kept = strata[is_kept]
     return examples, positions, torch.from_numpy(1 / np.bincount(kept)[kept])

@@ -16,6 +16,7 @@ from torchstable._core.inputs import Targets
 from torchstable._core.noise import uniform_noise
 
 _BATCH_ELEMENTS = 2**22
+_BUDGET_BYTES = 2**28  # For outputs that are held at once. Fitting a rule needs about twice that.
 _CPU = torch.device("cpu")
 _NO_BATCH = "loader gave no batch: pass one that has data"
 
@@ -76,6 +77,11 @@ class Stream(NamedTuple):
 
     def device(self) -> torch.device | None:
         return None if self.sample is None else self.sample.outputs[0].device
+
+
+def rows_in_budget(row_size: int, itemsize: int = 4) -> int:
+    """Return how many rows of so many values may be held. Half precision is widened to work on."""
+    return max(16, _BUDGET_BYTES // (row_size * max(4, itemsize)))
 
 
 def tensor_stream(whole: Batch) -> Stream:

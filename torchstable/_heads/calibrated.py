@@ -1,5 +1,6 @@
 """A calibrated head, as one object that never changes, and the way of a call through it."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -109,10 +110,24 @@ class CalibratedHead:
         self._noise = NoiseWatch()
         self._warned_types: set[torch.dtype] = set()
 
+        self._without_positions: CalibratedHead | None = None
+        if axes and options.positions == "mean":  # All positions have the same thresholds.
+            flat = dataclasses.replace(calibration, shape=shape._replace(positions=()))
+            flat_layout = dataclasses.replace(layout, value_axis=-1)
+            self._without_positions = CalibratedHead(flat, flat_layout)
+
+    def for_outputs(self, outputs: Outputs) -> "CalibratedHead":
+        """Return this head, or its twin for outputs of one position that have no axis for it."""
+        if self._without_positions is not None and self._lack_positions(outputs):
+            return self._without_positions
+        return self
+
     def sets(
         self, outputs: Outputs, groups: Any, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """Return each point's set, and the index of its candidate."""
+        if self._position_axes and (head := self.for_outputs(outputs)) is not self:
+            return head.sets(outputs, groups, generator)
         if self._kernel is None:
             return self._sets_in_steps(outputs, groups, generator)
         key = self._plan_key(outputs, groups)
@@ -127,6 +142,8 @@ class CalibratedHead:
 
     def ballots(self, outputs: Outputs, groups: Any) -> tuple[Tensor, Tensor]:
         """Return the sets [B, *positions, M, ...] that vote, and their weights."""
+        if (head := self.for_outputs(outputs)) is not self:
+            return head.ballots(outputs, groups)
         rule, operands, positions = self._rule_and_operands(outputs, groups)
         sets, weights = rule.ballots(self._score, operands.replace(classes_first=False))
         return in_positions(sets, positions), in_positions(weights, positions)
@@ -259,6 +276,12 @@ class CalibratedHead:
 
     def _checked(self, outputs: Outputs, groups: TensorLike | None) -> tuple[Any, Tensor | None]:
         """Return the inputs as tensors of the types that the operators read, or raise."""
+        if self._position_axes and self._lack_positions(outputs):
+            raise ValueError(
+                f"{self._layout.name} has no axis of positions, but the head was calibrated with "
+                f"positions={self.calibration.options.positions!r}, which is a promise for whole "
+                "examples: pass all their positions, or calibrate with positions='mean'"
+            )
         checked = self._layout.check(outputs, self._position_axes, self._some_models)
         self._check_shape(checked)
         check_groups_given(self.calibration.options, groups)
@@ -275,6 +298,23 @@ class CalibratedHead:
         if is_stack:
             return checked.outputs.detach(), ids
         return [None if part is None else part.detach() for part in checked.outputs], ids
+
+    def _lack_positions(self, outputs: Any) -> bool:
+        """Whether these are K outputs [B, D] or a stack [B, K, D], and cannot be read otherwise.
+
+        Where D is 1 its axis may be left out, so [B, 1] is one position, and [B] has none.
+        """
+        candidates, width, _ = self.calibration.shape
+        widths = self._layout.widths
+        if not isinstance(outputs, (list, tuple)):
+            shape: Any = getattr(outputs, "shape", ())
+            if width == 1:
+                return len(shape) == 2 and shape[1] == candidates
+            return len(shape) == 3 and shape[1] == candidates and shape[2] == width
+        model = self._rule.models[0]
+        shape = getattr(outputs[model], "shape", ()) if model < len(outputs) else ()
+        width = widths[model % len(widths)] if widths else width
+        return len(shape) == 1 if width == 1 else len(shape) == 2 and shape[1] == width
 
     def _check_shape(self, checked: Checked) -> None:
         name = self._layout.name
