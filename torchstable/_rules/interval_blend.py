@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchstable._kernels.intervals.contract import LEAST_WEIGHT
 from torchstable._kernels.rules.contract import BLEND, Method
-from torchstable._rules.pools import IntervalPool, Pooled, plain_gate, split_gate
+from torchstable._rules.pools import IntervalPool, Pooled, Rounding, plain_gate, split_gate
 from torchstable._scores.intervals import RegressionScore
 
 USUAL_SHARPNESS = 4.0
@@ -38,11 +38,14 @@ class IntervalBlend(IntervalPool):
         # A second pass takes out the rounding of the first, which would grow with K.
         rough = weighted_mean(weights, predictions)
         gaps = predictions - rough
-        return Pooled(
-            predictions=rough + weighted_mean(weights, gaps),
-            magnitude=weighted_mean(weights, score.locations(predictions).abs()).amax(-1),
+        rest = weighted_mean(weights, gaps)
+        rounding = Rounding(
+            base=score.locations(rough),
+            shift=score.locations(rest),
             sensitivity=weighted_mean(weights, score.locations(gaps).abs()).amax(-1),
+            magnitude=weighted_mean(weights, score.locations(predictions).abs()).amax(-1),
         )
+        return Pooled(rough + rest, rounding)
 
     def method(self) -> Method:
         return Method(BLEND, self.index)

@@ -30,7 +30,7 @@ from torchstable._rules.fitting import (
     width_gradients,
 )
 from torchstable._rules.median import median_of_models
-from torchstable._rules.pools import Fit, IntervalPool, Pool, Pooled
+from torchstable._rules.pools import Fit, IntervalPool, Pool, Pooled, Rounding
 from torchstable._scores.intervals import RegressionScore, ScaledScore
 
 _LEAST_POINTS = 60
@@ -79,13 +79,16 @@ class Network(IntervalPool):
 
         # Chunks are sized for one network. In smaller ones, the calls would take most of the time.
         move, scale = in_chunks(move_and_scale, features, row_cost=first[0].numel()).split(1, -1)
-        mean = median + unit * move
+        shift = unit * move
+        mean = median + shift
         widest_gap = features[:, :count].abs().amax(1, keepdim=True)
-        return Pooled(
-            predictions=torch.stack([mean, scale], -1),
-            magnitude=mean.abs(),
+        rounding = Rounding(
+            base=median[..., None],
+            shift=shift[..., None],
             sensitivity=unit * (1 + move.abs() + widest_gap),
+            magnitude=mean.abs(),
         )
+        return Pooled(torch.stack([mean, scale], -1), rounding)
 
     def method(self) -> Method:
         return Method(NETWORK, self.index)

@@ -26,6 +26,8 @@ from torchstable._scores.labels import LabelScore
 
 LEARNED_BLEND = "learned blend"
 
+_UNCOUNTED_MARGIN = 0.01  # A margin up to this share of a point's error is left out of its score.
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pool(Rule):
@@ -160,19 +162,36 @@ class LabelPool(Pool):
         return score.on_probabilities(), in_chunks(formula, outputs)
 
 
-class Pooled(NamedTuple):
-    """What a pool of regressors gives, and how far rounding can move it.
+class Rounding(NamedTuple):
+    """How far another back end may move a pool's locations, which are its first L columns.
 
     Attributes:
-        predictions: [n, 1, D].
-        magnitude: The size [n, 1] of the numbers that were added up to the centre. The interval is
-            wider by ROUNDING units in their last place.
-        sensitivity: [n, 1]. Another back end may move the centre by MARGIN times this.
+        base, shift: Each [n, 1, L]. Every back end ends by rounding their sum.
+        sensitivity: [n, 1]. Before that, its sum may differ by MARGIN times this.
+        magnitude: The size [n, 1] of the numbers that were added up.
     """
 
+    base: Tensor
+    shift: Tensor
+    sensitivity: Tensor
+    magnitude: Tensor
+
+    def margin(self) -> Tensor:
+        """Return by how much [n, 1] the interval is widened on each side."""
+        return ROUNDING * torch.finfo(self.magnitude.dtype).eps * self.magnitude.detach()
+
+    def extremes(self, predictions: Tensor) -> list[Tensor]:
+        """Return the lowest and the highest predictions that any back end can give."""
+        reach = MARGIN * self.sensitivity[..., None]
+        others = predictions[..., self.base.shape[-1] :]
+        return [torch.cat([self.base + (self.shift + way), others], -1) for way in (-reach, reach)]
+
+
+class Pooled(NamedTuple):
+    """What a pool of regressors gives: predictions [n, 1, D], and their rounding if it has any."""
+
     predictions: Tensor
-    magnitude: Tensor | None = None
-    sensitivity: Tensor | None = None
+    rounding: Rounding | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -197,14 +216,17 @@ class IntervalPool(Pool):
         self, score: Score, outputs: Tensor, targets: Tensor, noise: Tensor | None, draw: Draw
     ) -> tuple[Tensor, None]:
         assert isinstance(score, RegressionScore)
-        predictions, _, sensitivity = self.combine(score, score.prepare(outputs).cpu())
+        predictions, rounding = self.combine(score, score.prepare(outputs).cpu())
         after = self.score_after(score)
         scores = after.covering_scores(predictions, targets)
         # Another back end may round both the centre and the radius differently.
         may_move = 2 * scores.abs()
-        if sensitivity is not None:
-            may_move = after.in_score_units(predictions, sensitivity) + may_move
-        return scores + (MARGIN * may_move).nan_to_num(0, 0), None
+        if rounding is not None:
+            may_move = after.in_score_units(predictions, rounding.sensitivity) + may_move
+        scores = scores + (MARGIN * may_move).nan_to_num(0, 0)
+        if rounding is not None:
+            _count_wide_margins_(scores, after, predictions, rounding, targets)
+        return scores, None
 
     def sets(
         self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw
@@ -220,10 +242,8 @@ class IntervalPool(Pool):
         assert isinstance(score, RegressionScore)
 
         def formula(outputs: Tensor, thresholds: Tensor) -> Tensor:
-            predictions, magnitude, _ = self.combine(score, score.prepare(outputs))
-            margin = None
-            if magnitude is not None:
-                margin = ROUNDING * torch.finfo(predictions.dtype).eps * magnitude.detach()
+            predictions, rounding = self.combine(score, score.prepare(outputs))
+            margin = None if rounding is None else rounding.margin()
             return self.score_after(score).sets(predictions, thresholds, None, margin)
 
         return operands.map(formula)
@@ -231,6 +251,27 @@ class IntervalPool(Pool):
     def as_one_model(self, score: RegressionScore, outputs: Tensor) -> tuple[Score, Tensor]:
         pooled = self.combine(score, score.prepare(outputs.cpu()))
         return self.score_after(score), pooled.predictions
+
+
+def _count_wide_margins_(
+    scores: Tensor, score: RegressionScore, predictions: Tensor, rounding: Rounding, targets: Tensor
+) -> None:
+    """Lower the scores [n, 1] of the points whose margin is a real part of their interval.
+
+    That happens where forecasts are far larger than their errors, and it would add to the coverage.
+    A small margin stays on top of the score, so that targets at the same distance still tie.
+    """
+    errors = (targets[:, None] - score.centres(predictions).double()).abs()
+    margin = rounding.margin() * (1 - MARGIN)
+    counted = (margin - _UNCOUNTED_MARGIN * errors).minimum(errors)
+    (rows,) = (counted[:, 0] > 0).nonzero(as_tuple=True)
+    lowered = [
+        score.covering_scores(extreme[rows], targets[rows], margin[rows], counted[rows])
+        for extreme in rounding.extremes(predictions)
+    ]
+    on_any_back_end = torch.maximum(*lowered)
+    on_any_back_end += (2 * MARGIN * on_any_back_end.abs()).nan_to_num(0, 0)
+    scores[rows] = scores[rows].minimum(on_any_back_end)
 
 
 def plain_gate(count: int, sharpness: float) -> Tensor:

@@ -38,6 +38,7 @@ from torchstable._rules.pools import (
     IntervalPool,
     Pool,
     Pooled,
+    Rounding,
     WeightedMean,
     gate_among,
 )
@@ -81,14 +82,16 @@ class ShapedBlend(IntervalPool):
         level = ((rough - origins[2] + rest) * gains[2]).clamp(-LEVEL_REACH, LEVEL_REACH)
         log_scale = (torch.cat([log_widths, level], 1) * slopes).sum(1, keepdim=True)
         scale = log_scale.clamp(-LOG_SCALE_REACH, LOG_SCALE_REACH).exp()
-        mean = rough + (rest + lean * scale + tilt * level)
+        shift = rest + lean * scale + tilt * level
 
         through_weights = distance * (1 + (tilt * gains[2]).abs())
-        return Pooled(
-            predictions=torch.stack([mean, scale], -1),
-            magnitude=weighted_mean(weights, centres.abs()),
+        rounding = Rounding(
+            base=rough[..., None],
+            shift=shift[..., None],
             sensitivity=through_weights + (lean * scale).abs() + (tilt * level).abs(),
+            magnitude=weighted_mean(weights, centres.abs()),
         )
+        return Pooled(torch.stack([rough + shift, scale], -1), rounding)
 
     def method(self) -> Method:
         return Method(SHAPED, self.index)

@@ -8,7 +8,7 @@ return None from `for_pool`.
 
 import dataclasses
 from abc import abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -141,10 +141,17 @@ class RegressionScore(Score):
     def score_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
         return self.covering_scores(self.prepare(outputs).cpu(), targets)
 
-    def covering_scores(self, predictions: Tensor, targets: Tensor) -> Tensor:
+    def covering_scores(
+        self,
+        predictions: Tensor,
+        targets: Tensor,
+        margin: Tensor | None = None,
+        counted: Tensor | None = None,
+    ) -> Tensor:
         """Return scores [N, M], raised where rounding would leave a target outside its interval.
 
-        Otherwise tied targets, such as counts, could all fall just outside a bound.
+        Otherwise tied targets, such as counts, could all fall just outside a bound. If the
+        intervals get a `margin` [N, M], the scores start lower by the part of it that is `counted`.
         """
         wide = widest_float(predictions.device)
         targets = targets.to(wide)[:, None].expand(predictions.shape[:2])
@@ -154,23 +161,32 @@ class RegressionScore(Score):
                 f"score must return shape {list(targets.shape)}, got {list(scores.shape)}"
             )
         scores = scores.detach().to(wide).nan_to_num(torch.inf, torch.inf, -torch.inf)
+        if counted is not None:
+            scores = scores - self.in_score_units(predictions, counted)
+        if margin is None:
+            margin = predictions.new_zeros(()).expand(scores.shape)
 
-        missed = (~self._covers(predictions, scores, targets)).nonzero(as_tuple=True)
+        def is_out(rows: Any) -> Tensor:
+            return ~self._covers(predictions[rows], scores[rows], targets[rows], margin[rows])
+
+        missed = is_out(...).nonzero(as_tuple=True)
         limits = torch.finfo(predictions.dtype)
         steps = scores[missed].abs() * limits.eps + limits.tiny
         for _ in range(_MAX_NUDGES):
             if not len(steps):
                 break
             scores[missed] += steps
-            is_still_out = ~self._covers(predictions[missed], scores[missed], targets[missed])
+            is_still_out = is_out(missed)
             missed = tuple(axis[is_still_out] for axis in missed)
             steps = 4 * steps[is_still_out]
         scores[missed] = torch.inf
         return scores.nan_to_num(torch.inf, torch.inf, -torch.inf)
 
-    def _covers(self, predictions: Tensor, thresholds: Tensor, targets: Tensor) -> Tensor:
+    def _covers(
+        self, predictions: Tensor, thresholds: Tensor, targets: Tensor, margin: Tensor
+    ) -> Tensor:
         """Whether the intervals hold the targets, however a back end rounds them."""
-        return interval_contains(self.sets(predictions, thresholds, None), targets)
+        return interval_contains(self.sets(predictions, thresholds, None, margin), targets)
 
     def as_in_version1(self) -> Self:
         return dataclasses.replace(self, ranks_half_lines=False)
@@ -241,11 +257,15 @@ class ScaledScore(RegressionScore):
     def _scales(self, predictions: Tensor) -> Tensor:
         return predictions[..., 1].clamp(min=LEAST_SCALE)
 
-    def _covers(self, predictions: Tensor, thresholds: Tensor, targets: Tensor) -> Tensor:
+    def _covers(
+        self, predictions: Tensor, thresholds: Tensor, targets: Tensor, margin: Tensor
+    ) -> Tensor:
         """A compiler may fuse the product and the sum, and so round only once."""
         dtype, wide = predictions.dtype, widest_float(predictions.device)
         fused = self.sets(predictions.to(wide), thresholds.to(dtype), None).to(dtype)
-        return super()._covers(predictions, thresholds, targets) & interval_contains(fused, targets)
+        fused = fused + torch.stack([-margin, margin], -1)
+        rounded_twice = super()._covers(predictions, thresholds, targets, margin)
+        return rounded_twice & interval_contains(fused, targets)
 
 
 @dataclasses.dataclass(frozen=True)
