@@ -107,6 +107,7 @@ def test_control_with_no_margin_ties_are_lost(monkeypatch):
 
 
 @pytest.mark.parametrize("score", ["lac", "aps"])
+@pytest.mark.filterwarnings("ignore:every set will hold everything")
 def test_classes_that_only_rounding_can_order(score):
     """Three models rotate their logits, so that every class ties in the mean."""
     head = ts.ConformalClassifier(0.1, score=score, randomized=False)

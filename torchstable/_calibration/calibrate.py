@@ -82,7 +82,9 @@ def calibrate(
     level = rule.candidate_alpha(options.alpha, options.vote)
     proof = promise.proof(rule.proof)
     thresholds = proof.thresholds(rows.scores, rows.choices, cells, level)
-    _warn_if_short(thresholds, axes, proof, level)
+    is_short = bool(axes.of_seen_groups(thresholds.is_short).any())
+    if is_short:
+        _warn_of_short_cells(thresholds, axes, proof, level)
 
     if decision.scales is not None and promise.is_by_position():
         axes = axes._replace(positions=decision.scales.shape[1])  # Each gets its own scale back.
@@ -90,7 +92,7 @@ def calibrate(
     candidate_alphas = thresholds.candidate_alphas[thresholds.examples > 0].tolist()
     candidate_alphas = candidate_alphas or [proof.known_candidate_alpha(level) or 0.0]
     device = stream.device() or default_device
-    return Calibration(
+    calibration = Calibration(
         options=options,
         rule=rule,
         shape=shape,
@@ -111,9 +113,13 @@ def calibrate(
         comparison=decision.outcome.sizes,
         size_by_models=decision.outcome.sizes_by_models,
         objective=options.objective,
+        is_saturated=rule.saturates(rule.score_of(options.score), by_cell),
         harmful_types=precision.harmful_types(lambda rows: by_cell[axes.cell_of(rows, ids)], peers),
         fingerprints=options.fingerprints(len(rule.models), shape.width, device),
     )
+    if not is_short:
+        calibration.warn_if_sets_hold_everything(by_cell, options.alpha)
+    return calibration
 
 
 def _is_brief(data: Examples) -> bool:
@@ -172,14 +178,8 @@ def _group_table(groups: Tensor | None) -> Tensor | None:
     return torch.cat([groups.unique(), groups.new_full((1,), torch.iinfo(torch.int64).max)])
 
 
-def _warn_if_short(thresholds: Thresholds, axes: Axes, proof: Proof, level: float) -> None:
-    # The cells of the unseen groups come last, and are empty by design.
-    seen = axes.count_cells()
-    if axes.groups is not None and axes.groups > 1:
-        seen -= seen // axes.groups
-    counts = thresholds.examples[:seen][thresholds.is_short[:seen]]
-    if not len(counts):
-        return
+def _warn_of_short_cells(thresholds: Thresholds, axes: Axes, proof: Proof, level: float) -> None:
+    counts = axes.of_seen_groups(thresholds.examples)[axes.of_seen_groups(thresholds.is_short)]
     names = [name for name, size in zip(("group", "position", "class"), axes, strict=True) if size]
     where = f" in a {' and '.join(names)} ({len(counts)} fall short)" if names else ""
     if isinstance(proof, Recalibration):

@@ -49,6 +49,12 @@ class Axes(NamedTuple):
     def count_cells(self) -> int:
         return math.prod(self.sizes())
 
+    def of_seen_groups(self, by_cell: Tensor) -> Tensor:
+        """Drop the last cells of values [cells, ...], which are those of the unseen groups."""
+        if self.groups is None or self.groups == 1:
+            return by_cell
+        return by_cell[: len(by_cell) - len(by_cell) // self.groups]
+
     def cell_of(self, rows: Measured, group_ids: Tensor | None) -> Tensor:
         """Return each row's cell [n]."""
         cells = rows.scores.new_zeros(len(rows.scores), dtype=torch.int64)
@@ -82,6 +88,8 @@ class Calibration:
         objective: The one by which the rules were compared, which a loaded head's need not be.
         harmful_types: The coverage that outputs of a coarser type would lose, by its name.
         fingerprints: Those of the user's functions.
+        is_saturated: Whether the thresholds need the score's `saturated` form. None for a state of
+            format version 3 or lower, whose choices were made without it.
         model_records: What a `ConformalModel` knew of each of the rule's models, if it ran them.
         ranks_half_lines: False for a state of format version 1, whose thresholds are for the
             choices that were made then.
@@ -103,13 +111,15 @@ class Calibration:
     objective: str
     harmful_types: dict[str, float]
     fingerprints: list[Any]
+    is_saturated: bool | None
     model_records: list[dict[str, Any]] | None = None
     ranks_half_lines: bool = True
 
     def score(self) -> Score:
         """Return the score that the rule's candidates use."""
         score = self.options.score
-        return self.rule.score_of(score if self.ranks_half_lines else score.as_in_version1())
+        score = self.rule.score_of(score if self.ranks_half_lines else score.as_in_version1())
+        return score.saturated() if self.is_saturated else score
 
     def ladder(self) -> Ladder:
         """Return the thresholds at all levels, on the CPU."""
@@ -126,24 +136,53 @@ class Calibration:
         level = self.rule.candidate_alpha(alpha, self.options.vote)
         scales = self.tensors["position_scales"]
         scales = None if scales is None else scales.cpu().double()
-        table = self.axes.table(self.axes.thresholds_by_cell(self.ladder(), scales, level))
-        of_seen_groups = table if self.axes.groups is None else table[:-1]
-        if of_seen_groups.isposinf().any():
+        by_cell = self.axes.thresholds_by_cell(self.ladder(), scales, level)
+        table = self.axes.table(by_cell)
+        if self.axes.of_seen_groups(by_cell).isposinf().any():
             warn(
                 f"the calibration points are too few for a miscoverage of {level:.4g}, so a "
                 f"threshold is +inf and sets hold everything. At least {points_needed(level)} are "
                 "needed."
             )
+        else:
+            self.warn_if_sets_hold_everything(by_cell, alpha)
         candidate_alpha = self.candidate_alpha
         if alpha != self.options.alpha:
             known = self.rule.proof.known_candidate_alpha(level)
             candidate_alpha = None if known is None else (known, known)
+        is_saturated = self.is_saturated
+        if is_saturated is not None:
+            is_saturated = self.rule.saturates(self.score(), table)
         device = self.tensors["thresholds"].device
         return dataclasses.replace(
             self,
             options=dataclasses.replace(self.options, alpha=alpha),
             tensors=stored_tensors(device, **self.tensors | {"thresholds": table}),
             candidate_alpha=candidate_alpha,
+            is_saturated=is_saturated,
+        )
+
+    def warn_if_sets_hold_everything(self, by_cell: Tensor, alpha: float) -> None:
+        """Warn if thresholds [cells, M] can rule nothing out, although there are enough points."""
+        score, device = self.score(), self.tensors["thresholds"].device
+        keeps = score.keeps_everything(self.axes.of_seen_groups(by_cell), self.shape.width, device)
+        is_useless = keeps.view(-1, (self.axes.classes or 1) * keeps.shape[1]).all(1)
+        if not is_useless.any():
+            return
+        names = [name for name, size in zip(("group", "position"), self.axes, strict=False) if size]
+        where = "" if is_useless.all() else f" in some {' and '.join(names)}"
+        if score.is_regression():
+            cause = "an infinite score, as an infinite prediction does"
+            cure = "repair those predictions"
+        else:
+            cause = (
+                "the worst possible score, as one-hot votes and other probabilities of 0 do, or "
+                "the last rank with randomized=False"
+            )
+            cure = "pass logits or log-probabilities that rule no class out"
+        warn(
+            f"every set{where} will hold everything, since too many calibration points for "
+            f"alpha={alpha:.4g} give their target {cause}: {cure}, or raise alpha"
         )
 
     def summary(self) -> Summary:
@@ -169,6 +208,7 @@ class Calibration:
             "positions": list(self.shape.positions),
             "axes": list(self.axes),
             "names": self.names and list(self.names),
+            "is_saturated": self.is_saturated,
             "ranks_half_lines": self.ranks_half_lines,
             "candidate_alpha": self.candidate_alpha and list(self.candidate_alpha),
             "calibration_points": self.calibration_points,
@@ -207,6 +247,7 @@ class Calibration:
             objective=facts["objective"],
             harmful_types=facts["harmful_types"],
             fingerprints=fingerprints,
+            is_saturated=facts["is_saturated"],
             model_records=facts["model_records"],
             ranks_half_lines=facts["ranks_half_lines"],
         )
@@ -244,6 +285,7 @@ def _with_later_facts(facts: dict[str, Any]) -> dict[str, Any]:
         "names": None,
         "models": [index] if kind == "single" else list(range(facts["shape"][0])),
         "power": 1.0,
+        "is_saturated": None,
         "ranks_half_lines": False,
         "size_by_models": [],
         "harmful_types": {},

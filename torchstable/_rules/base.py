@@ -131,6 +131,10 @@ class Rule(ABC):
         """Return the score that the rule's candidates use."""
         return all_models.among(self.models)
 
+    def saturates(self, score: Score, thresholds: Tensor) -> bool:
+        """Whether calls with these thresholds need the score's `saturated` form."""
+        return score.saturates_at(thresholds)
+
     def with_parameters(self, parameters: Tensor | None) -> Self:
         """Do what `dataclasses.replace` does, in a way that torch can compile.
 

@@ -7,7 +7,6 @@ To add one, subclass `LabelPool` or `IntervalPool`, write `combine` and either `
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -123,7 +122,7 @@ class LabelPool(Pool):
     def label_conformities(
         self, score: LabelScore, outputs: Tensor, labels: Tensor, noise: Tensor | None
     ) -> Tensor:
-        return score.plain_label_conformities(outputs, labels, noise, partial(self.combine, score))
+        return score.plain_label_conformities(outputs, labels, noise, self.combine)
 
     def measure(
         self, score: Score, outputs: Tensor, targets: Tensor, noise: Tensor | None, draw: Draw
@@ -132,7 +131,9 @@ class LabelPool(Pool):
         labels = targets.to(outputs.device)
         pool = self.on(outputs.device)
         found = pool.label_conformities(score, outputs, labels, score.own_noise(noise))
-        return score.scores_from(found, self.rounding_error(found.dtype)), None
+        error = self.rounding_error(found.dtype)
+        found = score.refined(found, outputs, labels, noise, pool.combine)
+        return score.scores_from(found, error), None
 
     def sets(
         self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw

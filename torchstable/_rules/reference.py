@@ -22,7 +22,7 @@ from torchstable._rules.label_blend import LabelBlend
 from torchstable._rules.table import pools_for
 from torchstable._scores.base import Operands, Score, keep_chosen
 from torchstable._scores.intervals import score_from_bounds
-from torchstable._scores.labels import LACScore, score_from_scoring
+from torchstable._scores.labels import LabelScore, LACScore, score_from_scoring
 
 
 @labels.label_head.register_reference
@@ -101,13 +101,12 @@ def label_conformity(
     power: float,
     scoring: Scoring,
 ) -> Tensor:
-    score = score_from_scoring(scoring)
-
-    def to_probabilities(outputs: Tensor) -> Tensor:
+    def to_probabilities(score: LabelScore, outputs: Tensor) -> Tensor:
         if gate is None:
             return score.probabilities(outputs)
         return LabelBlend(BLEND, (), 0, gate, power).combine(score, outputs)
 
+    score = score_from_scoring(scoring)
     return score.plain_label_conformities(outputs, labels, noise, to_probabilities)
 
 
@@ -174,6 +173,7 @@ def _label_sets(
     table = pad(thresholds, (0, 1))[:, None].expand(-1, outputs.shape[1])
     operands = Operands([outputs], table, groups, ids, outputs.shape[-1])
     kernel = score_from_scoring(Scoring(*scoring)).kernel(Method(GIVEN), 1, False)
+    assert kernel is not None
     return kernel.run(operands, None, noise, index.clamp(min=0)) & (index >= 0)[:, None]
 
 

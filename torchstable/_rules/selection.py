@@ -133,8 +133,14 @@ class RecalibratedSelection(Selection):
     ) -> tuple[Tensor, Tensor]:
         rule = self.on(outputs.device)
         assert rule.parameters is not None
-        choices = rule.choose(score, Operands.from_stack(outputs, rule.parameters), noise, draw)
+        operands = Operands.from_stack(outputs, rule.parameters)
+        choices = rule.choose(score.fit_for(rule.parameters), operands, noise, draw)
         return score.score_targets(outputs, targets, noise), choices.cpu()
+
+    def saturates(self, score: Score, thresholds: Tensor) -> bool:
+        """The selector must see the proxy sizes that it saw in `measure`."""
+        assert self.parameters is not None
+        return score.saturates_at(thresholds) or score.saturates_at(self.parameters)
 
 
 def proxy_thresholds(points: AuxiliaryPoints) -> Tensor:

@@ -202,6 +202,22 @@ class Score(ABC):
         """Return the score as it was for the states of format version 1."""
         return self
 
+    def saturates_at(self, thresholds: Tensor) -> bool:
+        """Whether sets at some of these thresholds need `saturated`. This reads their values."""
+        return False
+
+    def saturated(self) -> "Score":
+        """Return the same score, in a slower form that tells the tiniest probabilities apart."""
+        return self
+
+    def fit_for(self, thresholds: Tensor) -> "Score":
+        """Return the form of the score that these thresholds need."""
+        return self.saturated() if self.saturates_at(thresholds) else self
+
+    def keeps_everything(self, thresholds: Tensor, width: int, device: torch.device) -> Tensor:
+        """Mark the thresholds [cells, M], on the CPU, at which no output can rule anything out."""
+        return thresholds.isposinf()
+
     def kernel(self, method: Method, point_axes: int, classes_first: bool) -> HeadKernel | None:
         """Return the kernel that builds this score's sets by a method, if there is one."""
         return None

@@ -21,6 +21,7 @@ from torchstable._kernels import labels as operators
 from torchstable._kernels.labels import contract
 from torchstable._kernels.labels.contract import NEGLIGIBLE, Scoring
 from torchstable._kernels.rules.contract import MARGIN, Method
+from torchstable._scores import saturation
 from torchstable._scores.base import HeadKernel, Operands, Score
 
 LabelScoreArgument = str | scores.RAPS | scores.SAPS | Callable[[Tensor], Tensor]
@@ -29,6 +30,9 @@ LOOK_LIKE_PROBABILITIES = (
     "look like probabilities, which as logits give valid but poor sets: build the head with "
     "from_logits=False"
 )
+
+# Gives the probabilities [n, M, C] of outputs [n, K, D], under a score.
+ToProbabilities = Callable[[Any, Tensor], Tensor]
 
 _ULPS_OF_MARGIN = 64  # A softmax differs by a few units in the last place between devices.
 
@@ -45,11 +49,13 @@ class LabelScore(Score):
         from_logits: Whether the outputs are logits, and not probabilities.
         allow_empty: Whether a set may leave out the top class.
         binary: Whether a model gives one number, for class 1 of two.
+        is_saturated: Whether this is the form that `saturation` describes.
     """
 
     from_logits: bool = True
     allow_empty: bool = False
     binary: bool = False
+    is_saturated: bool = False
 
     offset: ClassVar[float] = 0.0
     # Whether the sets depend on the probabilities' values, and not only on their order.
@@ -88,7 +94,8 @@ class LabelScore(Score):
         """Return probabilities [..., C] in the outputs' type. A row with a NaN is all NaN."""
         outputs = self.with_all_classes(outputs)
         if self.from_logits:
-            return normalise_(below_top(outputs).exp_())
+            logits = below_top(outputs)
+            return normalise_((saturation.squeezed(logits) if self.is_saturated else logits).exp_())
         probabilities = outputs.clamp(min=0)
         return probabilities + probabilities.sum(-1, keepdim=True) * 0  # This spreads a NaN.
 
@@ -117,25 +124,78 @@ class LabelScore(Score):
         outputs: Tensor,
         labels: Tensor,
         noise: Tensor | None,
-        to_probabilities: Callable[[Tensor], Tensor],
+        to_probabilities: ToProbabilities,
     ) -> Tensor:
         """Apply `label_conformities` to a whole batch, a chunk at a time."""
 
         def formula(outputs: Tensor, labels: Tensor, noise: Tensor | None) -> Tensor:
-            probabilities = to_probabilities(outputs.to(self.working_dtype(outputs)))
+            probabilities = to_probabilities(self, outputs.to(self.working_dtype(outputs)))
             return self.label_conformities(probabilities, outputs, labels, noise)
 
         return in_chunks(formula, outputs, labels, noise)
 
     def score_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
         labels = targets.to(outputs.device)
+        to_probabilities: ToProbabilities = type(self).probabilities
         if (scoring := self.scoring()) is None:
-            found = self.plain_label_conformities(outputs, labels, noise, self.probabilities)
+            found = self.plain_label_conformities(outputs, labels, noise, to_probabilities)
         else:
             found = operators.label_conformity(
                 outputs, labels, None, self.own_noise(noise), 1.0, scoring
             )
-        return self.scores_from(found)
+        return self.scores_from(self.refined(found, outputs, labels, noise, to_probabilities))
+
+    def refined(
+        self,
+        conformities: Tensor,
+        outputs: Tensor,
+        labels: Tensor,
+        noise: Tensor | None,
+        to_probabilities: ToProbabilities,
+    ) -> Tensor:
+        """Work out again the labels' conformities [n, M] that are too near 0, and stretch them."""
+        if not self.may_saturate():
+            return conformities
+        conformities = conformities.to(widest_float(conformities.device))
+        is_near_zero = (conformities >= 0) & (conformities < saturation.SATURATED)
+        (rows,) = is_near_zero.any(1).nonzero(as_tuple=True)
+        if len(rows):
+            noise = None if noise is None or not self.is_random() else noise[rows]
+            exact = self.saturated().plain_label_conformities(
+                outputs[rows], labels[rows], noise, to_probabilities
+            )
+            conformities[rows] = saturation.stretched(exact).where(
+                is_near_zero[rows], conformities[rows]
+            )
+        return conformities
+
+    def may_saturate(self) -> bool:
+        """Whether a tiny conformity is a tiny probability, whose digits can be worked out."""
+        return False
+
+    def saturates_at(self, thresholds: Tensor) -> bool:
+        return self.may_saturate() and bool(saturation.is_saturated(1 - thresholds).any())
+
+    def saturated(self) -> Self:
+        return dataclasses.replace(self, is_saturated=self.may_saturate())
+
+    def keeps_everything(self, thresholds: Tensor, width: int, device: torch.device) -> Tensor:
+        """Scores are highest where a model is sure of another class, or else knows nothing."""
+        classes = self.classes(width)
+        extremes = torch.zeros(3, 1, classes, dtype=widest_float(device), device="cpu")
+        extremes[0, 0, 0] = extremes[1, 0, -1] = 1
+        extremes[2] = 1 / classes
+        least = self.conformities(extremes.to(device), None).min().cpu().double()
+        if least == torch.inf:  # There is only one class, or the score is undefined there.
+            return super().keeps_everything(thresholds, width, device)
+        return self.offset - thresholds <= least + self._slack(least)
+
+    def _slack(self, conformity: Tensor) -> Tensor:
+        """Return how far above a conformity a threshold may put its cut, and still keep it."""
+        return MARGIN * conformity.abs().nan_to_num(0, 0, 0)
+
+    def judged_sizes(self, operands: Operands, noise: Tensor | None, targets: Tensor) -> Tensor:
+        return self.fit_for(operands.thresholds).candidate_sizes(operands, noise)
 
     def scores_from(self, conformities: Tensor, error: float = 0.0) -> Tensor:
         """Return float64 scores on the CPU, raised for this relative error in the probabilities."""
@@ -228,7 +288,7 @@ class RankScore(LabelScore):
         """Undo `scoring`."""
 
     def working_dtype(self, outputs: Tensor) -> torch.dtype:
-        return probability_dtype(outputs)
+        return widest_float(outputs.device) if self.is_saturated else probability_dtype(outputs)
 
     def conformities(self, probabilities: Tensor, noise: Tensor | None) -> Tensor:
         own, order = stable_sort(probabilities, descending=True)
@@ -252,7 +312,8 @@ class RankScore(LabelScore):
         is_twin = outputs == outputs.take_along_dim(labels, -1)
         if probabilities.shape[1] < outputs.shape[1]:  # In a pool, every model must agree.
             is_twin = is_twin.all(1, keepdim=True)
-        may_lead = probabilities >= own * (1 - MARGIN) - NEGLIGIBLE
+        negligible = torch.finfo(own.dtype).tiny if self.is_saturated else NEGLIGIBLE
+        may_lead = probabilities >= own * (1 - MARGIN) - negligible
         is_before = (classes < labels).where(is_twin, may_lead)
         ranks = is_before.sum(-1, keepdim=True, dtype=probabilities.dtype)
         after = probabilities.masked_fill(is_before | (classes == labels), 0).sum(-1, keepdim=True)
@@ -275,13 +336,26 @@ class RankScore(LabelScore):
         """Return the least conformity that a set keeps, with the margins for rounding."""
         exact = (1 - torch.atleast_3d(thresholds)).to(dtype)
         lowered = torch.minimum(exact * (1 - MARGIN), exact * (1 + MARGIN))
-        return lowered - self.scoring().absolute_margin(dtype)
+        least = lowered - self.scoring().absolute_margin(dtype)
+        if not self.is_saturated:
+            return least
+        return (saturation.unstretched(exact) * (1 - MARGIN)).where(
+            saturation.is_saturated(exact), least
+        )
 
-    def kernel(self, method: Method, point_axes: int, classes_first: bool) -> HeadKernel:
+    def _slack(self, conformity: Tensor) -> Tensor:
+        margin = 0.0 if self.may_saturate() else self.scoring().absolute_margin(torch.float32)
+        return super()._slack(conformity) + margin
+
+    def kernel(self, method: Method, point_axes: int, classes_first: bool) -> HeadKernel | None:
+        if self.is_saturated:
+            return None
         settings = method, self.scoring(), point_axes, classes_first
         return HeadKernel(operators.label_head, True, settings)
 
     def candidate_sizes(self, operands: Operands, noise: Tensor | None) -> Tensor:
+        if self.is_saturated:
+            return self.plain_candidate_sizes(operands, self.own_noise(noise))
         return operators.label_sizes(
             *operands.tensors(), self.own_noise(noise), self.scoring(), operands.point_axes
         )
@@ -303,6 +377,9 @@ class LACScore(RankScore):
     """1 - p, where p is the class's probability."""
 
     needs_true_probabilities: ClassVar[bool] = False
+
+    def may_saturate(self) -> bool:
+        return True
 
     def conformity(self, classes: Ranked) -> Tensor:
         return classes.own
@@ -339,6 +416,10 @@ class APSScore(RankScore):
 
     def is_random(self) -> bool:
         return True
+
+    def may_saturate(self) -> bool:
+        """Given probabilities miss a sum of 1 by more than the tiny ones weigh."""
+        return self.from_logits
 
     def conformity(self, classes: Ranked) -> Tensor:
         found = classes.after + (1 - classes.uniform) * classes.own

@@ -51,6 +51,16 @@ class MixedScore(Score):
     def as_in_version1(self) -> Score:
         return MixedScore(tuple(part.as_in_version1() for part in self.parts))
 
+    def saturates_at(self, thresholds: Tensor) -> bool:
+        return any(part.saturates_at(thresholds) for part in self.parts)
+
+    def saturated(self) -> Score:
+        return MixedScore(tuple(part.saturated() for part in self.parts))
+
+    def keeps_everything(self, thresholds: Tensor, width: int, device: torch.device) -> Tensor:
+        pairs = zip(self.parts, thresholds.split(1, 1), strict=True)
+        return torch.cat([part.keeps_everything(own, width, device) for part, own in pairs], 1)
+
     def candidate_sizes(self, operands: Operands, noise: Tensor | None) -> Tensor:
         sizes = [part.candidate_sizes(own, noise) for part, own in self._split(operands)]
         return torch.cat(sizes, -1)

@@ -22,7 +22,7 @@ LAC, APS, SAPS = range(3)
 POWERS = (1.0, 0.5, 0.25, 0.125)  # Those of a blend that the kernels can undo.
 
 NEGLIGIBLE = 1e-30  # Smaller probabilities may come out as 0, and so rank in any order.
-_LEAST_MARGIN = 1e-12  # Below this, a probability's relative error could pass MARGIN.
+LEAST_MARGIN = 1e-12  # Below this, a probability's relative error could pass MARGIN.
 
 
 class Scoring(NamedTuple):
@@ -59,8 +59,8 @@ class Scoring(NamedTuple):
         if self.kind == SAPS:
             return MARGIN
         if self.kind == APS and not self.from_logits:  # They need not sum to exactly 1.
-            return max(_LEAST_MARGIN, 16 * torch.finfo(real).eps)
-        return _LEAST_MARGIN
+            return max(LEAST_MARGIN, 16 * torch.finfo(real).eps)
+        return LEAST_MARGIN
 
 
 def is_by_class(thresholds: Sequence[int], has_groups: bool) -> bool:
