@@ -62,6 +62,9 @@ def differences(found, expected, is_exact=IS_EXACT):
     """Return the paths at which two flat tables differ."""
 
     def agrees(path):
+        is_in_header = "_extra_state/" in path
+        if is_in_header and (path not in expected or path.endswith("/format_version")):
+            return True  # A later format may store more.
         if path not in found or path not in expected:
             return False
         if is_exact:
