@@ -9,7 +9,12 @@ from torch import Tensor
 
 from torchstable._calibration.budget import sample_in_budget
 from torchstable._calibration.options import Options
-from torchstable._calibration.positions import Promise, count_positions, position_scales
+from torchstable._calibration.positions import (
+    Promise,
+    count_positions,
+    plain_scales,
+    position_scales,
+)
 from torchstable._calibration.rows import Rows, every_nth, to_rows
 from torchstable._calibration.streams import Examples, Shape, concatenated, rows_in_budget
 from torchstable._core.devices import moved_to
@@ -18,6 +23,7 @@ from torchstable._core.quantiles import ROUNDING_GUARD, points_needed
 from torchstable._rules.base import AuxiliaryPoints, Rule, outputs_among
 from torchstable._rules.comparison import Outcome, best_rule
 from torchstable._rules.selection import (
+    GivenSelection,
     RecalibratedSelection,
     Single,
     StableSelection,
@@ -34,7 +40,7 @@ _MOST_ELEMENTS = 2**24
 
 def needs_auxiliary(options: Options, promise: Promise, shape: Shape) -> bool:
     count = shape.candidates
-    may_choose = count > 1 and options.recalibrate
+    may_choose = count > 1 and options.recalibrate and not options.is_given
     must_drop_models = options.max_models is not None and count > options.max_models
     return may_choose or must_drop_models or promise.needs_auxiliary()
 
@@ -114,7 +120,10 @@ def fix_rule(
 ) -> Decision:
     """Decide on the first rank, from the auxiliary examples of all, and tell the others."""
     if auxiliary is None:
-        return Decision(Outcome(_rule_without_data(options, shape.candidates)))
+        scales = None
+        if promise.uses_scales and options.is_given:  # Label scores share a scale as they are.
+            scales = plain_scales(shape.candidates)
+        return Decision(Outcome(_rule_without_data(options, shape.candidates)), scales=scales)
     row_size = shape.candidates * shape.width
     most_rows = min(4 * _MOST_EXAMPLES, max(_MOST_EXAMPLES, _MOST_ELEMENTS // row_size))
     most_positions = None
@@ -139,7 +148,8 @@ def scores_and_choices(options: Options, rule: Rule, rows: Rows) -> tuple[Tensor
     """Give a rule its own models' outputs and its noise, and return what it measures."""
     score = rule.score_of(options.score)
     outputs = outputs_among(rows.outputs, rule.models)[..., : score.columns()]
-    draw = None if options.vote else rows.selector_noise
+    draw: Any = (lambda: rows.choices) if options.is_given else rows.selector_noise
+    draw = None if options.vote else draw
     return rule.measure(score, outputs, rows.targets, rows.score_noise(options.randomized), draw)
 
 
@@ -202,7 +212,7 @@ def _rule_from_rows(options: Options, promise: Promise, rows: Rows) -> Outcome:
         objective=options.objective,
     )
     is_users_recalibration = options.recalibrate and not options.is_automatic
-    if count == 1 or (len(rows.targets) < 2 and not is_users_recalibration):
+    if count == 1 or options.is_given or (len(rows.targets) < 2 and not is_users_recalibration):
         return Outcome(_rule_without_data(options, count))
     if options.is_automatic and options.recalibrate:
         judged = promise.in_like_units(points, rows.positions)
@@ -221,6 +231,8 @@ def _rule_without_data(options: Options, count: int) -> Rule:
     models = tuple(range(min(count, options.max_models or count)))
     if len(models) == 1:
         return Single.for_model(0)
+    if options.is_given:
+        return GivenSelection("given", models)
     if not options.recalibrate:
         return StableSelection.among(options.selector, models)
     score = options.score.among(models).for_pool() if options.blend else None

@@ -32,6 +32,7 @@ class Options:
         score_arguments: The `score` argument as a list, with one entry or one for each model.
         score: What that argument stands for.
         is_automatic: Whether the `selector` argument was "auto".
+        is_given: Whether it was "given".
         selector: The head's own copy of the selector. For "auto", the one that it may select with.
         randomized: Whether the score really draws noise.
     """
@@ -40,6 +41,7 @@ class Options:
     score_arguments: list[Any]
     score: Score
     is_automatic: bool
+    is_given: bool
     selector: SelectorArgument
     recalibrate: bool
     conditional: str | None
@@ -80,11 +82,15 @@ class Options:
                 f"auxiliary_share must be strictly between 0 and 1, got {auxiliary_share}"
             )
         score_arguments = _score_list(score)
+        is_given = isinstance(selector, str) and selector == "given"
+        if is_given:
+            _check_fits_given_choices(recalibrate, vote, max_models)
         return Options(
             alpha=check_level("alpha", alpha),
             score_arguments=score_arguments,
             score=one_or_mixed([read_score(each) for each in score_arguments]),
-            is_automatic=isinstance(selector, str),
+            is_automatic=isinstance(selector, str) and not is_given,
+            is_given=is_given,
             selector=_own_selector(selector, recalibrate, max_models),
             recalibrate=bool(recalibrate),
             conditional=conditional,
@@ -100,6 +106,8 @@ class Options:
         return PROMISES[self.positions if has_positions else "mean"](self.score.is_regression())
 
     def selector_argument(self) -> str | SelectorArgument:
+        if self.is_given:
+            return "given"
         return "auto" if self.is_automatic else self.selector
 
     def arguments(self, names: Sequence[str]) -> dict[str, Any]:
@@ -144,15 +152,27 @@ def _score_list(score: Any) -> list[Any]:
     return list(score[:1] if all(each == score[0] for each in score) else score)
 
 
+def _check_fits_given_choices(recalibrate: bool, vote: bool, max_models: int | None) -> None:
+    if not recalibrate:
+        raise ValueError("selector='given' states no stability, so it needs recalibrate=True")
+    if vote:
+        raise ValueError("selector='given' names one model for each point, so it needs vote=False")
+    if max_models is not None:
+        raise ValueError(
+            "selector='given' may name any model, so it needs max_models=None: leave out the "
+            "models that you never choose"
+        )
+
+
 def _own_selector(
     selector: str | SelectorArgument, recalibrate: bool, max_models: int | None
 ) -> SelectorArgument:
-    if isinstance(selector, str) and selector == "auto":
+    if isinstance(selector, str) and selector in ("auto", "given"):
         selector = Smallest() if recalibrate else MinSE(math.log(2))
     if isinstance(selector, (str, type)) or not callable(selector):
         raise ValueError(
-            "selector must be 'auto', a selector such as MinSE(eta=0.7), or a function of the "
-            f"sizes, got {selector!r}"
+            "selector must be 'auto', 'given', a selector such as MinSE(eta=0.7), or a function of "
+            f"the sizes, got {selector!r}"
         )
     if not recalibrate and not isinstance(selector, Selector):
         raise ValueError(

@@ -64,6 +64,10 @@ class Promise:
         """Return the proof that applies to those rows."""
         return of_rule
 
+    def has_shares(self, shape: Shape) -> bool:
+        """Whether an example can be missed in part."""
+        return False
+
     def in_like_units(self, points: AuxiliaryPoints, positions: Tensor) -> AuxiliaryPoints:
         """Rescale positions with thresholds of their own, so that the largest errors do not pick
         the rule for all."""
@@ -91,6 +95,9 @@ class MeanOverPositions(Promise):
     def positions_to_sample(self, examples: int | None, is_by_class: bool) -> int:
         most = min(_MOST_POSITIONS, _ROWS_IN_ALL // max(1, examples or 2**11))
         return max(_LEAST_POSITIONS, most // 4 if is_by_class else most)
+
+    def has_shares(self, shape: Shape) -> bool:
+        return bool(shape.positions)
 
 
 class EachPosition(Promise):
@@ -182,8 +189,15 @@ def position_scales(scores: Tensor, positions: Tensor, count: int) -> Tensor:
     return torch.stack([origin, unit.where(unit > 0, largest).where(largest > 0, 1)])
 
 
+def plain_scales(candidates: int) -> Tensor:
+    """Return scales [2, 1, M] that change nothing."""
+    return torch.tensor(
+        [[[0.0] * candidates], [[1.0] * candidates]], dtype=torch.float64, device="cpu"
+    )
+
+
 def from_common_scale(thresholds: Tensor, scales: Tensor) -> Tensor:
-    """Turn thresholds [G, M or 1] into those [G, positions, M] of the scores, rounded up."""
+    """Turn thresholds into those of the scores, rounded up. Scales are [2, ...], and broadcast."""
     origin, unit = scales
-    rise = thresholds[:, None] * unit
+    rise = thresholds * unit
     return origin + rise + (1e-15 * (origin.abs() + rise.abs())).nan_to_num(0, 0)

@@ -17,7 +17,7 @@ from torchstable._core.devices import moved_to, raised_to
 from torchstable._core.quantiles import points_needed
 from torchstable._core.warn import warn
 from torchstable._rules.base import Rule
-from torchstable._rules.proofs import Ladder
+from torchstable._rules.proofs import Ladder, Risk
 from torchstable._rules.table import stored_rule
 from torchstable._scores.base import Score, rows_of_groups
 from torchstable._scores.fingerprints import check_fingerprints
@@ -65,10 +65,14 @@ class Axes(NamedTuple):
                 cells = cells * count + values
         return cells
 
-    def thresholds_by_cell(self, ladder: Ladder, scales: Tensor | None, level: float) -> Tensor:
+    def thresholds_by_cell(
+        self, ladder: Ladder, scales: Tensor | None, level: float | Tensor
+    ) -> Tensor:
         """Return the thresholds [cells, M] at a level of the ladder."""
         thresholds = ladder.at(level)
-        return thresholds if scales is None else from_common_scale(thresholds, scales).flatten(0, 1)
+        if scales is None:
+            return thresholds
+        return from_common_scale(thresholds[:, None], scales).flatten(0, 1)
 
     def table(self, by_cell: Tensor) -> Tensor:
         """Lay thresholds out as [groups, positions, M, classes], less the axes that are None."""
@@ -91,6 +95,8 @@ class Calibration:
         is_saturated: Whether the thresholds need the score's `saturated` form. None for a state of
             format version 3 or lower, whose choices were made without it.
         model_records: What a `ConformalModel` knew of each of the rule's models, if it ran them.
+        confidence: The chance that the promise holds for this very calibration, or None if it holds
+            on average.
         ranks_half_lines: False for a state of format version 1, whose thresholds are for the
             choices that were made then.
 
@@ -113,6 +119,7 @@ class Calibration:
     fingerprints: list[Any]
     is_saturated: bool | None
     model_records: list[dict[str, Any]] | None = None
+    confidence: float | None = None
     ranks_half_lines: bool = True
 
     def score(self) -> Score:
@@ -123,31 +130,47 @@ class Calibration:
 
     def ladder(self) -> Ladder:
         """Return the thresholds at all levels, on the CPU."""
-        if self.tensors["ladder_levels"] is None:
-            raise RuntimeError(
-                "this head was saved in format version 1, which holds one level only: calibrate "
-                "again to use at"
-            )
+        self._check_has_ladder("at")
         levels = self.tensors["ladder_levels"].cpu().double()
         return Ladder(levels, self.tensors["ladder_thresholds"].cpu().double())
 
-    def at(self, alpha: float) -> "Calibration":
+    def check_has_p_values(self) -> None:
+        self._check_has_ladder("p_values")
+        if self.options.vote:
+            raise ValueError(
+                "p_values has no proof for a vote, in which no one candidate ranks the labels: "
+                "build the head with vote=False"
+            )
+
+    def _check_has_ladder(self, method: str) -> None:
+        if self.tensors["ladder_levels"] is None:
+            raise RuntimeError(
+                "this head was saved in format version 1, which holds one level only: calibrate "
+                f"again to use {method}"
+            )
+
+    def at(self, alpha: float, confidence: float | None = None) -> "Calibration":
         """Return the calibration at another level, with tensors of its own."""
         level = self.rule.candidate_alpha(alpha, self.options.vote)
         scales = self.tensors["position_scales"]
         scales = None if scales is None else scales.cpu().double()
-        by_cell = self.axes.thresholds_by_cell(self.ladder(), scales, level)
+        ladder = self.ladder()
+        step = level if confidence is None else self._sure_levels(ladder, level, confidence)
+        by_cell = self.axes.thresholds_by_cell(ladder, scales, step)
         table = self.axes.table(by_cell)
         if self.axes.of_seen_groups(by_cell).isposinf().any():
+            wanted, needed = f"a miscoverage of {level:.4g}", points_needed(level)
+            if confidence is not None:
+                wanted += f" with confidence={confidence}"
+                needed = max(needed, math.ceil(math.log1p(-confidence) / math.log1p(-level)))
             warn(
-                f"the calibration points are too few for a miscoverage of {level:.4g}, so a "
-                f"threshold is +inf and sets hold everything. At least {points_needed(level)} are "
-                "needed."
+                f"the calibration points are too few for {wanted}, so a threshold is +inf and sets "
+                f"hold everything. At least {needed} are needed."
             )
         else:
             self.warn_if_sets_hold_everything(by_cell, alpha)
         candidate_alpha = self.candidate_alpha
-        if alpha != self.options.alpha:
+        if (alpha, confidence) != (self.options.alpha, self.confidence):
             known = self.rule.proof.known_candidate_alpha(level)
             candidate_alpha = None if known is None else (known, known)
         is_saturated = self.is_saturated
@@ -160,7 +183,18 @@ class Calibration:
             tensors=stored_tensors(device, **self.tensors | {"thresholds": table}),
             candidate_alpha=candidate_alpha,
             is_saturated=is_saturated,
+            confidence=confidence,
         )
+
+    def _sure_levels(self, ladder: Ladder, level: float, confidence: float) -> Tensor:
+        """Return the lower levels [cells, 1, 1] whose thresholds keep `level` with that chance."""
+        promise = self.options.promise(bool(self.shape.positions))
+        proof, candidates = promise.proof(self.rule.proof), ladder.levels.shape[1]
+        has_shares = promise.has_shares(self.shape)
+        risk = Risk(level, 1 - confidence, candidates, has_shares, self.options.vote)
+        counts, of_cell = ladder.examples()[:, 0].unique(return_inverse=True)
+        levels = [(proof.misses_allowed(n, risk) + 1) / (n + 1) for n in counts.tolist()]
+        return ladder.levels.new_tensor(levels)[of_cell, None, None]
 
     def warn_if_sets_hold_everything(self, by_cell: Tensor, alpha: float) -> None:
         """Warn if thresholds [cells, M] can rule nothing out, although there are enough points."""
@@ -198,6 +232,7 @@ class Calibration:
             models=self.rule.models,
             size_by_models=tuple(Subset(*row) for row in self.size_by_models),
             positions=self.options.positions if self.shape.positions else None,
+            confidence=self.confidence,
             objective=self.objective if self.options.score.is_regression() else None,
         )
 
@@ -209,6 +244,7 @@ class Calibration:
             "axes": list(self.axes),
             "names": self.names and list(self.names),
             "is_saturated": self.is_saturated,
+            "confidence": self.confidence,
             "ranks_half_lines": self.ranks_half_lines,
             "candidate_alpha": self.candidate_alpha and list(self.candidate_alpha),
             "calibration_points": self.calibration_points,
@@ -249,6 +285,7 @@ class Calibration:
             fingerprints=fingerprints,
             is_saturated=facts["is_saturated"],
             model_records=facts["model_records"],
+            confidence=facts["confidence"],
             ranks_half_lines=facts["ranks_half_lines"],
         )
 
@@ -286,6 +323,7 @@ def _with_later_facts(facts: dict[str, Any]) -> dict[str, Any]:
         "models": [index] if kind == "single" else list(range(facts["shape"][0])),
         "power": 1.0,
         "is_saturated": None,
+        "confidence": None,
         "ranks_half_lines": False,
         "size_by_models": [],
         "harmful_types": {},

@@ -27,6 +27,7 @@ class Rows(NamedTuple):
         positions: Its position [n] there.
         groups: Its example's group [n].
         weights: Its share [n] of its example, or of its example's rows of one class. None means 1.
+        choices: The model [n] that the user chose for it.
     """
 
     outputs: Tensor
@@ -36,6 +37,7 @@ class Rows(NamedTuple):
     positions: Tensor
     groups: Tensor | None = None
     weights: Tensor | None = None
+    choices: Tensor | None = None
 
     def score_noise(self, is_randomized: bool) -> Tensor | None:
         return self.noise[:, 0] if is_randomized else None
@@ -95,7 +97,9 @@ def to_rows(batch: Batch, noise: Tensor, most: int | None, classes: int | None =
         targets = targets[examples, positions]
     groups = None if batch.groups is None else batch.groups[examples]
     outputs = _stacked(parts, batch.shape.width)
-    return Rows(outputs, targets, moved_to(noise, device), examples, positions, groups, weights)
+    choices = None if batch.choices is None else batch.choices[examples, positions]
+    noise = moved_to(noise, device)
+    return Rows(outputs, targets, noise, examples, positions, groups, weights, choices)
 
 
 def _sample_positions(

@@ -44,6 +44,7 @@ class Batch(NamedTuple):
         groups: [B], on the CPU.
         shape: That of one example.
         names: The columns, if the outputs were data frames.
+        choices: The user's models [B, P], on the CPU.
     """
 
     outputs: list[Tensor]
@@ -51,6 +52,7 @@ class Batch(NamedTuple):
     groups: Tensor | None
     shape: Shape
     names: Names | None = None
+    choices: Tensor | None = None
 
     def take(self, examples: slice | Tensor) -> "Batch":
         is_slice = isinstance(examples, slice)
@@ -59,6 +61,7 @@ class Batch(NamedTuple):
             outputs=[part[on_device] for part in self.outputs],
             targets=self.targets.map(lambda each: each[examples]),
             groups=None if self.groups is None else self.groups[examples],
+            choices=None if self.choices is None else self.choices[examples],
         )
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from torchstable._core.checks import check_count, check_level
+from torchstable._core.binomial import misses_of_one_score
+from torchstable._core.checks import check_chance, check_count
 from torchstable._core.quantiles import conformal_rank
 
 _POSITIONS = {
@@ -63,6 +64,8 @@ class Summary:
         models: The indices of the models that the rule reads.
         size_by_models: For "auto", the models that each `max_models` would keep, and their size.
         positions: "mean", "each" or "all" if examples have positions, else None.
+        confidence: The chance that the promise holds for this very calibration, or None if it
+            holds on average over calibrations.
         objective: For a regressor, what the sizes in the comparison are: "interval_score" or
             "width".
     """
@@ -78,6 +81,7 @@ class Summary:
     models: tuple[int, ...] = field(default=(), compare=False)
     size_by_models: tuple[Subset, ...] = field(default=(), compare=False)
     positions: str | None = None
+    confidence: float | None = None
     objective: str | None = field(default=None, compare=False)
 
     def expected_coverage(self, points: int, confidence: float = 0.95) -> tuple[float, float]:
@@ -102,9 +106,12 @@ class Summary:
         >>> [round(rate, 3) for rate in head.summary().expected_coverage(2000)]
         [0.876, 0.922]
         """
-        tail = (1 - check_level("confidence", confidence)) / 2
+        tail = (1 - check_chance("confidence", confidence)) / 2
         points = min(check_count("points", points, 2**62), 2**20)  # More add little scatter.
         rank = conformal_rank(self.calibration_points, self.alpha)
+        if self.confidence is not None:
+            misses = misses_of_one_score(self.calibration_points, self.alpha, 1 - self.confidence)
+            rank = self.calibration_points - misses
         if rank > self.calibration_points:
             return 1.0, 1.0
         # The number covered is beta-binomial. These are the logs of its terms, but for a constant.
@@ -116,6 +123,9 @@ class Summary:
 
     def __repr__(self) -> str:
         scope = f"within each {self.conditional}" if self.conditional else "on average"
+        if self.confidence is not None:
+            within = f"within each {self.conditional} separately, " if self.conditional else ""
+            scope = f"{within}for this calibration, with {100 * self.confidence:.6g}% confidence"
         scope = _POSITIONS[self.positions] + scope
         levels = " to ".join(dict.fromkeys(f"{level:.4g}" for level in self.candidate_alpha))
         lines = [

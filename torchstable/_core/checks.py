@@ -39,6 +39,14 @@ def check_level(name: str, value: float) -> float:
     return number
 
 
+def check_chance(name: str, value: float) -> float:
+    """Return a probability that is neither 0 nor 1, as a float."""
+    number = _as_float(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must be strictly between 0 and 1, such as 0.95, got {value}")
+    return number
+
+
 def check_levels(alpha: float, base_alpha: float) -> tuple[float, float]:
     """Return the miscoverage after selection, and the candidates' own, which may not be higher."""
     alpha = check_level("alpha", alpha)

@@ -16,11 +16,19 @@ from torchstable._calibration.record import Calibration
 from torchstable._calibration.streams import Batch, Shape, Stream, tensor_stream
 from torchstable._calibration.summary import Summary
 from torchstable._core.arrays import check_aligned, names_in
-from torchstable._core.checks import check_level
+from torchstable._core.checks import check_chance, check_level
 from torchstable._core.distributed import Peers, ProcessGroup
-from torchstable._core.inputs import Outputs, Targets, TensorLike, check_no_nan, group_ids
+from torchstable._core.inputs import (
+    Outputs,
+    Targets,
+    TensorLike,
+    as_tensor,
+    check_no_nan,
+    chosen_models,
+    group_ids,
+)
 from torchstable._core.layout import Checked, Layout
-from torchstable._heads.calibrated import CalibratedHead, check_groups_given
+from torchstable._heads.calibrated import CalibratedHead, check_choices_given, check_groups_given
 from torchstable._scores.fingerprints import setting_of
 from torchstable._selectors.base import Selector
 from torchstable._state.stateful import Stateful
@@ -66,7 +74,7 @@ class Head(Stateful):
         """
         return self._ready().calibration.summary()
 
-    def at(self, alpha: float) -> Self:
+    def at(self, alpha: float, *, confidence: float | None = None) -> Self:
         """Look up another level, with the same rule and no new calibration.
 
         Given the same noise, the new sets hold those of any larger `alpha`. Stability is the
@@ -75,20 +83,26 @@ class Head(Stateful):
 
         Args:
             alpha: The new miscoverage.
+            confidence: The chance with which the promise must hold for this very calibration, which
+                takes larger sets. By default it holds on average over calibrations. The points must
+                be independent, and each group, class or position has that chance separately. The
+                new head keeps this promise if it is calibrated again.
 
         Returns:
             A new head, which shares no state with this one.
 
         Raises:
-            ValueError: If `alpha` is not strictly between 0 and 1, or a stable selector cannot
-                keep it.
+            ValueError: If `alpha` or `confidence` is not strictly between 0 and 1, a stable
+                selector cannot keep `alpha`, or the head's rule has no proof with a confidence.
             RuntimeError: If the head is not calibrated, or was saved in format version 1.
 
         >>> head = ts.ConformalRegressor(0.5).calibrate(torch.zeros(9, 1), torch.arange(1, 10))
         >>> head.at(0.2)(torch.zeros(1, 1)).intervals
         tensor([[-8.,  8.]])
         """
-        calibration = self._ready().calibration.at(check_level("alpha", alpha))
+        if confidence is not None:
+            confidence = check_chance("confidence", confidence)
+        calibration = self._ready().calibration.at(check_level("alpha", alpha), confidence)
         other = type(self).__new__(type(self))
         for name, value in vars(self).items():  # A module keeps its hooks and parts in these.
             vars(other)[name] = copy.copy(value) if isinstance(value, (dict, set)) else value
@@ -158,15 +172,17 @@ class Head(Stateful):
         auxiliary: tuple[Outputs, TensorLike] | None,
         generator: torch.Generator | None,
         process_group: ProcessGroup | None,
+        choices: TensorLike | None,
     ) -> Self:
         with torch.no_grad(), Peers(process_group, self.thresholds.device) as peers:
             check_groups_given(self._options, groups)
+            check_choices_given(self._options, choices)
             if auxiliary is not None:
                 if not isinstance(auxiliary, (tuple, list)) or len(auxiliary) != 2:
                     raise ValueError("auxiliary must be a pair: the outputs and their targets")
                 if auxiliary[0] is outputs:
                     raise ValueError("auxiliary must hold other points than the calibration data")
-            data = tensor_stream(self._batch(outputs, targets, groups))
+            data = tensor_stream(self._batch(outputs, targets, groups, choices))
             others = None if auxiliary is None else tensor_stream(self._batch(*auxiliary, None))
             calibration = self._calibration_on(data, others, generator, peers)
         self._adopt(calibration)
@@ -179,7 +195,11 @@ class Head(Stateful):
         generator: torch.Generator | None,
         peers: Peers,
     ) -> Calibration:
-        return calibrate(self._options, data, auxiliary, generator, peers, self.thresholds.device)
+        before = self._calibrated
+        found = calibrate(self._options, data, auxiliary, generator, peers, self.thresholds.device)
+        if before is None or before.calibration.confidence is None:
+            return found
+        return found.at(self.alpha, before.calibration.confidence)
 
     def _adopt(self, calibration: Calibration) -> None:
         """Take a new calibration, and move to its device. Nothing before this changes the head.
@@ -190,7 +210,13 @@ class Head(Stateful):
         with torch.inference_mode(False):  # The head must outlive that mode.
             self.to(calibration.tensors["thresholds"].device)
 
-    def _batch(self, outputs: Outputs, targets: TensorLike, groups: TensorLike | None) -> Batch:
+    def _batch(
+        self,
+        outputs: Outputs,
+        targets: TensorLike,
+        groups: TensorLike | None,
+        choices: TensorLike | None = None,
+    ) -> Batch:
         """Check some calibration data."""
         name = self._layout.name
         check_aligned(name, outputs, targets)
@@ -216,7 +242,13 @@ class Head(Stateful):
             positions = (None,) * len(positions)
         shape = Shape(checked.candidates, checked.width, positions)
         ids = None if groups is None else group_ids(groups, answers.values)
-        return Batch(parts, answers, ids, shape, names_in(name, outputs))
+        if choices is not None:
+            points = answers.values.reshape(checked.examples, *checked.positions)
+            on_cpu = as_tensor("choices", choices).cpu()
+            choices = chosen_models(on_cpu, points, checked.candidates).reshape(
+                answers.values.shape
+            )
+        return Batch(parts, answers, ids, shape, names_in(name, outputs), choices)
 
     def _check_with_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Checked, Targets]:
         """Return the checked outputs, and their targets as [B, P]."""

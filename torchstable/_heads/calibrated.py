@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchstable._calibration.options import Options
+from torchstable._calibration.p_values import find_p_values
 from torchstable._calibration.record import Calibration
 from torchstable._core.arrays import check_names, names_in
-from torchstable._core.devices import raised_to, resident
-from torchstable._core.inputs import Outputs, TensorLike, group_ids
+from torchstable._core.devices import moved_to, raised_to, resident
+from torchstable._core.inputs import Outputs, TensorLike, as_tensor, chosen_models, group_ids
 from torchstable._core.layout import Checked, Layout, in_positions
 from torchstable._core.modes import is_unobserved
 from torchstable._core.noise import NoiseWatch, uniform_noise
@@ -74,6 +75,8 @@ class CalibratedHead:
         self._has_gradient = score.is_regression()  # An interval has one, and a label set has none.
 
         method = rule.method()
+        if options.is_given:  # The choices are checked on every call, even with only one model.
+            method = None
         self._kernel = method and score.kernel(method, self._point_axes, self._classes_first)
         self._takes_noise = self._kernel is not None and self._kernel.takes_noise
         self._drawing_selector: Selector | None = None  # The one whose draw the kernel makes.
@@ -123,13 +126,13 @@ class CalibratedHead:
         return self
 
     def sets(
-        self, outputs: Outputs, groups: Any, generator: torch.Generator | None
+        self, outputs: Outputs, groups: Any, generator: torch.Generator | None, choices: Any = None
     ) -> tuple[Tensor, Tensor]:
         """Return each point's set, and the index of its candidate."""
         if self._position_axes and (head := self.for_outputs(outputs)) is not self:
-            return head.sets(outputs, groups, generator)
-        if self._kernel is None:
-            return self._sets_in_steps(outputs, groups, generator)
+            return head.sets(outputs, groups, generator, choices)
+        if self._kernel is None or choices is not None:
+            return self._sets_in_steps(outputs, groups, generator, choices)
         key = self._plan_key(outputs, groups)
         if key is not None and (known := self._plans.get(key)) is not None:
             plan, state, _ = known
@@ -147,6 +150,30 @@ class CalibratedHead:
         rule, operands, positions = self._rule_and_operands(outputs, groups)
         sets, weights = rule.ballots(self._score, operands.replace(classes_first=False))
         return in_positions(sets, positions), in_positions(weights, positions)
+
+    def p_values(
+        self,
+        outputs: Outputs,
+        groups: Any,
+        generator: torch.Generator | None,
+        choices: Any,
+        targets: TensorLike | None = None,
+        contains: Callable[[Tensor, Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """Return the p-values of all classes, or else of the `targets` that a set `contains`."""
+        if (head := self.for_outputs(outputs)) is not self:
+            return head.p_values(outputs, groups, generator, choices, targets, contains)
+        self.calibration.check_has_p_values()
+        rule, operands, positions = self._rule_and_operands(outputs, groups)
+        noise, draw = self._randomness(operands, positions, generator, choices)
+        index = rule.choose(self._score, operands, noise, draw)
+        find = partial(find_p_values, self.calibration, rule, self._score, operands, noise, index)
+        if targets is None:
+            found = self._score.as_result(find(), operands.classes_first)
+            return self._restored(found, index, positions)[0]
+        given = _one_for_each_point(targets, in_positions(index, positions))
+        found = find(given.reshape(index.shape), contains).reshape(given.shape)
+        return found.masked_fill(given.isnan(), torch.nan)
 
     # With a kernel.
 
@@ -232,10 +259,10 @@ class CalibratedHead:
     # Without one.
 
     def _sets_in_steps(
-        self, outputs: Outputs, groups: Any, generator: torch.Generator | None
+        self, outputs: Outputs, groups: Any, generator: torch.Generator | None, choices: Any
     ) -> tuple[Tensor, Tensor]:
         rule, operands, positions = self._rule_and_operands(outputs, groups)
-        noise, draw = self._noise_and_draw(operands.outputs[0], generator)
+        noise, draw = self._randomness(operands, positions, generator, choices)
         sets, index = rule.sets(self._score, operands, noise, draw)
         return self._restored(sets, index, positions)
 
@@ -252,6 +279,22 @@ class CalibratedHead:
             parts, thresholds, groups, ids, self._width, self._point_axes, self._classes_first
         )
         return self._rule.with_parameters(parameters), operands, positions
+
+    def _randomness(
+        self,
+        operands: Operands,
+        positions: tuple[int, ...],
+        generator: torch.Generator | None,
+        choices: Any,
+    ) -> tuple[Tensor | None, Callable[[], Tensor]]:
+        """Return the score's noise, and the rule's `Draw`: the selector's noise, or the choices."""
+        check_choices_given(self.calibration.options, choices)
+        if choices is None:
+            return self._noise_and_draw(operands.outputs[0], generator)
+        points = operands.same_index(0)
+        index = chosen_models(choices, in_positions(points, positions), len(self._rule.models))
+        noise, _ = self._noise_and_draw(operands.outputs[0], generator)
+        return noise, lambda: index.reshape(points.shape)
 
     # The steps of both.
 
@@ -363,6 +406,25 @@ def _rows_of_positions(
         return rows.expand(examples, positions), ids
     rows = rows.expand(examples, positions)
     return rows.contiguous() if positions < _LEAST_SHARED_POSITIONS else rows, ids
+
+
+def _one_for_each_point(targets: TensorLike, points: Tensor) -> Tensor:
+    targets = as_tensor("targets", targets).detach()
+    if targets.shape not in (points.shape, (*points.shape, 1)):
+        raise ValueError(
+            f"targets must have shape {list(points.shape)}, one per point, got "
+            f"{list(targets.shape)}"
+        )
+    return moved_to(targets, points.device)
+
+
+def check_choices_given(options: Options, choices: TensorLike | None) -> None:
+    if choices is None and options.is_given:
+        raise ValueError(
+            "choices is needed, a model's number for each point, since selector='given'"
+        )
+    if choices is not None and not options.is_given:
+        raise ValueError("choices needs a head built with selector='given'")
 
 
 def check_groups_given(options: Options, groups: TensorLike | None) -> None:

@@ -16,6 +16,7 @@ from torchstable._core.inputs import Outputs, Targets, TensorLike, check_classes
 from torchstable._core.layout import Checked, Layout
 from torchstable._core.warn import warn
 from torchstable._heads.base import Head
+from torchstable._heads.calibrated import check_choices_given
 from torchstable._rules.base import SelectorArgument
 from torchstable._scores.labels import (
     LOOK_LIKE_PROBABILITIES,
@@ -46,9 +47,10 @@ class ConformalClassifier(Head):
         alpha: The promised miscoverage. 0.1 means 90% coverage.
         score: "lac", "aps", "raps", "saps", a `scores.RAPS` or `scores.SAPS`, or a function from
             probabilities [n, C] to scores [n, C]. A sequence of K gives each model its own.
-        selector: "auto" compares several rules on auxiliary points, and keeps the best. Otherwise
-            it is a selector such as `MinSE`, which the head copies, or a function that maps each
-            row of sizes [N, K] to an index [N] or to probabilities [N, K].
+        selector: "auto" compares several rules on auxiliary points, and keeps the best. "given"
+            takes your own `choices` in every call, and needs no auxiliary points. Otherwise it is a
+            selector such as `MinSE`, which the head copies, or a function that maps each row of
+            sizes [N, K] to an index [N] or to probabilities [N, K].
         recalibrate: If True, fix the rule on auxiliary points, and calibrate what it chooses on the
             others. If False, rely on the selector's stability, and build each candidate at its
             `required_base_alpha`. "auto" then means `MinSE(log 2)`.
@@ -164,6 +166,7 @@ class ConformalClassifier(Head):
         groups: TensorLike | None = None,
         auxiliary: tuple[Outputs, TensorLike] | None = None,
         process_group: ProcessGroup | None = None,
+        choices: TensorLike | None = None,
     ) -> Self:
         """Fix the rule and set its thresholds, on labelled points that the models have not seen.
 
@@ -177,6 +180,9 @@ class ConformalClassifier(Head):
             auxiliary: Other (logits, labels) to fix the rule on, in place of a random split.
             process_group: Calibrate on the joined data of these ranks, such as
                 `torch.distributed.group.WORLD`. Every rank must make the call.
+            choices: One model's number for each point, or for each example, if the head has
+                `selector="given"`. Whatever chooses must not have seen these points, must not look
+                at their targets, and must choose in the same way later.
 
         Returns:
             The head, which has moved to the device of the logits.
@@ -187,7 +193,7 @@ class ConformalClassifier(Head):
             TypeError: If the logits are not real numbers.
         """
         return self._calibrate_on_tensors(
-            logits, labels, groups, auxiliary, generator, process_group
+            logits, labels, groups, auxiliary, generator, process_group, choices
         )
 
     def forward(
@@ -196,6 +202,7 @@ class ConformalClassifier(Head):
         *,
         generator: torch.Generator | None = None,
         groups: TensorLike | None = None,
+        choices: TensorLike | None = None,
     ) -> SelectedSets | VotedSets:
         """Return one label set for each point.
 
@@ -204,6 +211,8 @@ class ConformalClassifier(Head):
                 None may stand for a model that the rule does not read.
             generator: The source of the noise, if the score or the selector needs any.
             groups: One integer id for each example, if the head has `conditional="group"`.
+            choices: One model's number for each point, if the head has `selector="given"`. The
+                other models' outputs for that point may be anything.
 
         Returns:
             `.sets`, booleans shaped like one model's logits, and the `.index` [N] of each set's
@@ -211,12 +220,49 @@ class ConformalClassifier(Head):
 
         Raises:
             RuntimeError: If the head is not calibrated.
-            ValueError: If the shapes are not those of the calibration, or `groups` is missing.
+            ValueError: If the shapes are not those of the calibration, or `groups` or `choices` is
+                missing.
         """
         if not self._options.vote:
-            return SelectedSets(*self._ready().sets(logits, groups, generator))
+            return SelectedSets(*self._ready().sets(logits, groups, generator, choices))
+        check_choices_given(self._options, choices)
         sets, size = vote_sets(*self._ready().ballots(logits, groups))
         return VotedSets(sets.movedim(-1, self._layout.class_axis(sets.ndim - 2)), size)
+
+    def p_values(
+        self,
+        logits: Outputs,
+        *,
+        generator: torch.Generator | None = None,
+        groups: TensorLike | None = None,
+        choices: TensorLike | None = None,
+    ) -> Tensor:
+        """Return each class's p-value, which exceeds alpha exactly when `at(alpha)` keeps it.
+
+        The true label's is at most alpha with probability at most alpha, for every alpha. With
+        `recalibrate=False` the choice of a model moves with the level. It is fixed here at the
+        head's own, so the p-values agree with the sets at that level only.
+
+        Args:
+            logits: As in a call.
+            generator: The source of the noise. In the same state, it draws what a call would.
+            groups: As in a call.
+            choices: As in a call.
+
+        Returns:
+            Float64 p-values, shaped like a call's `.sets`. The top class has 1, unless the head
+            allows empty sets.
+
+        Raises:
+            RuntimeError: If the head is not calibrated, or was saved in format version 1.
+            ValueError: If the inputs do not fit the calibration, or the head has `vote=True`.
+
+        >>> head = ts.ConformalClassifier(0.5, from_logits=False)
+        >>> _ = head.calibrate([[[0.9, 0.1]], [[0.7, 0.3]], [[0.8, 0.2]]], [1, 1, 0])
+        >>> head.p_values(torch.tensor([[[0.8, 0.2]]]))
+        tensor([[1.0000, 0.5000]], dtype=torch.float64)
+        """
+        return self._ready().p_values(logits, groups, generator, choices)
 
     def _check_with_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Checked, Targets]:
         classes_for_errors = partial(self._classes_without_positions, outputs)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import torch
+from torch import Tensor
 
 from torchstable._calibration.options import Options
 from torchstable._core.bounds import BoundsArgument, TargetBounds
@@ -13,7 +14,9 @@ from torchstable._core.devices import probability_dtype
 from torchstable._core.distributed import ProcessGroup
 from torchstable._core.inputs import Outputs, Targets, TensorLike, read_targets
 from torchstable._core.layout import Checked, Layout
+from torchstable._core.sets import interval_contains
 from torchstable._heads.base import Head
+from torchstable._heads.calibrated import check_choices_given
 from torchstable._rules.base import SelectorArgument
 from torchstable._scores.fingerprints import name_of
 from torchstable._scores.intervals import regression_score
@@ -38,9 +41,10 @@ class ConformalRegressor(Head):
         score: "absolute" for point forecasts [N, K]. "scaled" for [N, K, 2] as (mean, scale), where
             a scale of 0 or below counts as 1e-19. "cqr" for quantiles [N, K, 2] as (lower, upper),
             which may cross. Or a `scores.IntervalScore`. A sequence of K gives each model its own.
-        selector: "auto" compares several rules on auxiliary points, and keeps the best. Otherwise
-            it is a selector such as `MinSE`, which the head copies, or a function that maps each
-            row of sizes [N, K] to an index [N] or to probabilities [N, K].
+        selector: "auto" compares several rules on auxiliary points, and keeps the best. "given"
+            takes your own `choices` in every call, and needs no auxiliary points. Otherwise it is a
+            selector such as `MinSE`, which the head copies, or a function that maps each row of
+            sizes [N, K] to an index [N] or to probabilities [N, K].
         recalibrate: If True, fix the rule on auxiliary points, and calibrate what it chooses on the
             others. If False, rely on the selector's stability, and build each candidate at its
             `required_base_alpha`. "auto" then means `MinSE(log 2)`.
@@ -124,6 +128,7 @@ class ConformalRegressor(Head):
         groups: TensorLike | None = None,
         auxiliary: tuple[Outputs, TensorLike] | None = None,
         process_group: ProcessGroup | None = None,
+        choices: TensorLike | None = None,
     ) -> Self:
         """Fix the rule and set its thresholds, on labelled points that the models have not seen.
 
@@ -138,6 +143,9 @@ class ConformalRegressor(Head):
             auxiliary: Other (predictions, targets) to fix the rule on, in place of a random split.
             process_group: Calibrate on the joined data of these ranks, such as
                 `torch.distributed.group.WORLD`. Every rank must make the call.
+            choices: One model's number for each point, or for each example, if the head has
+                `selector="given"`. Whatever chooses must not have seen these points, must not look
+                at their targets, and must choose in the same way later.
 
         Returns:
             The head, which has moved to the device of the predictions.
@@ -148,7 +156,7 @@ class ConformalRegressor(Head):
             TypeError: If the values are not real numbers.
         """
         return self._calibrate_on_tensors(
-            predictions, targets, groups, auxiliary, generator, process_group
+            predictions, targets, groups, auxiliary, generator, process_group, choices
         )
 
     def forward(
@@ -157,6 +165,7 @@ class ConformalRegressor(Head):
         *,
         generator: torch.Generator | None = None,
         groups: TensorLike | None = None,
+        choices: TensorLike | None = None,
     ) -> SelectedIntervals | IntervalUnion:
         """Return one interval for each point, which is differentiable in the predictions.
 
@@ -165,6 +174,8 @@ class ConformalRegressor(Head):
                 list, None may stand for a model that the rule does not read.
             generator: The source of the noise, if the selector needs any.
             groups: One integer id for each example, if the head has `conditional="group"`.
+            choices: One model's number for each point, if the head has `selector="given"`. The
+                other models' outputs for that point may be anything.
 
         Returns:
             `.intervals` [N, 2] as (lower, upper), and the `.index` [N] of each one's candidate. An
@@ -173,14 +184,60 @@ class ConformalRegressor(Head):
 
         Raises:
             RuntimeError: If the head is not calibrated.
-            ValueError: If the shapes are not those of the calibration, or `groups` is missing.
+            ValueError: If the shapes are not those of the calibration, or `groups` or `choices` is
+                missing.
         """
         bounds = self._bounds
         if self._options.vote:
+            check_choices_given(self._options, choices)
             intervals, weights = self._ready().ballots(predictions, groups)
             return vote_intervals(intervals if bounds is None else bounds.clip(intervals), weights)
-        intervals, index = self._ready().sets(predictions, groups, generator)
+        intervals, index = self._ready().sets(predictions, groups, generator, choices)
         return SelectedIntervals(intervals if bounds is None else bounds.clip(intervals), index)
+
+    def p_values(
+        self,
+        predictions: Outputs,
+        targets: TensorLike,
+        *,
+        generator: torch.Generator | None = None,
+        groups: TensorLike | None = None,
+        choices: TensorLike | None = None,
+    ) -> Tensor:
+        """Return each target's p-value, which exceeds alpha exactly when `at(alpha)` covers it.
+
+        A true target's is at most alpha with probability at most alpha, for every alpha. With
+        `recalibrate=False` the choice of a model moves with the level. It is fixed here at the
+        head's own, so the p-values agree with the intervals at that level only.
+
+        Args:
+            predictions: As in a call.
+            targets: One value [N] for each point, which may be true or only supposed.
+            generator: The source of the noise. In the same state, it draws what a call would.
+            groups: As in a call.
+            choices: As in a call.
+
+        Returns:
+            Float64 p-values, shaped like the targets. They are NaN where a target is.
+
+        Raises:
+            RuntimeError: If the head is not calibrated, or was saved in format version 1.
+            ValueError: If the inputs do not fit the calibration, or the head has `vote=True`.
+
+        >>> head = ts.ConformalRegressor(0.5).calibrate(torch.zeros(4, 1), [1.0, 2.0, 3.0, 4.0])
+        >>> head.p_values(torch.zeros(2, 1), [2.5, -9.0])
+        tensor([0.6000, 0.2000], dtype=torch.float64)
+        """
+        return self._ready().p_values(
+            predictions, groups, generator, choices, targets, self._contains
+        )
+
+    def _contains(self, intervals: Tensor, targets: Tensor) -> Tensor:
+        """Whether intervals hold the targets, once they are in the form that a call returns."""
+        intervals = self._options.score.as_result(intervals, classes_first=False)
+        return interval_contains(
+            intervals if self._bounds is None else self._bounds.clip(intervals), targets
+        )
 
     def _check_with_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Checked, Targets]:
         checked, answers = self._layout.check_with_targets(

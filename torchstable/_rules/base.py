@@ -11,14 +11,15 @@ from torch import Tensor
 from torchstable._core.devices import moved_to
 from torchstable._kernels.rules.contract import Method
 from torchstable._rules.proofs import Proof
-from torchstable._scores.base import Operands, Score
+from torchstable._scores.base import NestedSets, Operands, Score
 from torchstable._selectors.base import Selector
 
 FOLDS = 4
 
 SelectorArgument = Selector | Callable[[Tensor], Tensor]
 # Gives one uniform for each point. A rule calls it only if it draws, so that no other rule moves
-# the user's generator. For a vote, which draws nothing, it is None.
+# the user's generator. For a vote, which draws nothing, it is None. Where the user chooses, it
+# gives those choices, as it does to the kernels.
 Draw = Callable[[], Tensor] | None
 
 
@@ -118,6 +119,18 @@ class Rule(ABC):
     @abstractmethod
     def ballots(self, score: Score, operands: Operands) -> tuple[Tensor, Tensor]:
         """Return the sets [*points, M, ...] that vote, and their weights [*points, M]."""
+
+    def nested_sets(self, score: Score, outputs: Tensor, noise: Tensor | None) -> NestedSets:
+        """Return the sets of the M candidates at any thresholds, for outputs [n, K, D]."""
+        return score.nested_sets(score.prepare(outputs), noise)
+
+    def choose(self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw) -> Tensor:
+        """Return each point's candidate [*points], among the M."""
+        return operands.same_index(0)
+
+    def p_values(self, of_candidate: Tensor) -> Tensor:
+        """Turn p-values from the chosen candidate's ladder into valid ones."""
+        return of_candidate
 
     def method(self) -> Method | None:
         """Return the rule as the kernels know it, if they do."""

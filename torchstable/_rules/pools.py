@@ -19,7 +19,7 @@ from torchstable._kernels.intervals.contract import ROUNDING
 from torchstable._kernels.rules.contract import MARGIN, Method
 from torchstable._rules.base import AuxiliaryPoints, Draw, Rule, only_ballot
 from torchstable._rules.proofs import SplitConformal
-from torchstable._scores.base import Operands, Score
+from torchstable._scores.base import NestedSets, Operands, Score
 from torchstable._scores.intervals import RegressionScore
 from torchstable._scores.labels import LabelScore
 
@@ -138,11 +138,8 @@ class LabelPool(Pool):
     def sets(
         self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw
     ) -> tuple[Tensor, Tensor]:
-        assert isinstance(score, LabelScore)
-
         def formula(outputs: Tensor, thresholds: Tensor, noise: Tensor | None) -> Tensor:
-            probabilities = self.combine(score, outputs.to(score.working_dtype(outputs)))
-            return score.sets(probabilities, thresholds, noise)[:, 0]
+            return score.sets(self._probabilities(score, outputs), thresholds, noise)[:, 0]
 
         sets = score.as_result(operands.map(formula, noise), operands.classes_first)
         return sets, operands.same_index(self.index)
@@ -153,6 +150,13 @@ class LabelPool(Pool):
         if kernel is None:
             return only_ballot(self.sets(score, operands, None, None)[0].unsqueeze(-2))
         return only_ballot(kernel.run(operands, self.parameters, None, None).unsqueeze(-2))
+
+    def nested_sets(self, score: Score, outputs: Tensor, noise: Tensor | None) -> NestedSets:
+        return score.nested_sets(self._probabilities(score, outputs), noise)
+
+    def _probabilities(self, score: Score, outputs: Tensor) -> Tensor:
+        assert isinstance(score, LabelScore)
+        return self.combine(score, outputs.to(score.working_dtype(outputs)))
 
     def as_one_model(self, score: LabelScore, outputs: Tensor) -> tuple[Score, Tensor]:
         pool = self.on(outputs.device)
@@ -238,14 +242,18 @@ class IntervalPool(Pool):
     def ballots(self, score: Score, operands: Operands) -> tuple[Tensor, Tensor]:
         return only_ballot(self._intervals(score, operands))
 
+    def nested_sets(self, score: Score, outputs: Tensor, noise: Tensor | None) -> NestedSets:
+        assert isinstance(score, RegressionScore)
+        predictions, rounding = self.combine(score, score.prepare(outputs))
+        margin = None if rounding is None else rounding.margin()
+        after = self.score_after(score)
+        return lambda thresholds: after.sets(predictions, thresholds, None, margin)
+
     def _intervals(self, score: Score, operands: Operands) -> Tensor:
         """Return the intervals [*points, 1, 2], crossed where they are empty."""
-        assert isinstance(score, RegressionScore)
 
         def formula(outputs: Tensor, thresholds: Tensor) -> Tensor:
-            predictions, rounding = self.combine(score, score.prepare(outputs))
-            margin = None if rounding is None else rounding.margin()
-            return self.score_after(score).sets(predictions, thresholds, None, margin)
+            return self.nested_sets(score, outputs, None)(thresholds)
 
         return operands.map(formula)
 

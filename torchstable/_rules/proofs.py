@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstable._core import binomial
 from torchstable._core.quantiles import ROUNDING_GUARD, points_needed
 from torchstable._sets.vote import weights_and_half
 
@@ -31,8 +32,15 @@ class Ladder(NamedTuple):
     levels: Tensor
     thresholds: Tensor
 
-    def at(self, alpha: float) -> Tensor:
-        """Return the lowest thresholds [...] that keep `alpha`, and +inf where none does."""
+    def examples(self) -> Tensor:
+        """Return how many examples [...] were ranked. The first level is 1 / (examples + 1)."""
+        return (self.levels[..., 0].reciprocal().round() - 1).clamp(min=0).long()
+
+    def at(self, alpha: float | Tensor) -> Tensor:
+        """Return the lowest thresholds [...] that keep `alpha`, and +inf where none does.
+
+        A tensor [..., 1] gives each ladder a level of its own.
+        """
         reached = _keeps(self.levels, alpha).sum(-1, keepdim=True)
         found = self.thresholds.gather(-1, (reached - 1).clamp(min=0))
         return found.masked_fill(reached == 0, torch.inf)[..., 0]
@@ -52,6 +60,24 @@ class Thresholds(NamedTuple):
     examples: Tensor
     is_short: Tensor
     candidate_alphas: Tensor
+
+
+class Risk(NamedTuple):
+    """A promise for the calibration in hand.
+
+    Attributes:
+        alpha: The miss rate that is promised.
+        delta: The chance of a calibration that breaks the promise.
+        candidates: M, the number of thresholds in a cell.
+        has_shares: Whether an example can be missed in part.
+        is_vote: Whether the candidates vote.
+    """
+
+    alpha: float
+    delta: float
+    candidates: int
+    has_shares: bool
+    is_vote: bool
 
 
 class Cells:
@@ -132,6 +158,13 @@ class Proof(ABC):
     ) -> Thresholds:
         """Calibrate scores [n, M]. `choices` are the candidates [n] drawn, or the votes [n, M]."""
 
+    @abstractmethod
+    def misses_allowed(self, examples: int, risk: Risk) -> float:
+        """Return how many of a cell's examples its thresholds may miss, or -1 if they are too few.
+
+        The cell's true miss rate then exceeds alpha with probability at most delta.
+        """
+
     def examples_needed(self, alpha: float, examples: int) -> int:
         """Return about how many examples give a finite threshold, where so many did not."""
         return points_needed(alpha)
@@ -157,6 +190,11 @@ class SplitConformal(Proof):
         places, levels = cells.ladder_steps(running, alpha, scores.shape[1])
         ladder, is_short = _ladder_at(ordered, places, levels, alpha)
         return Thresholds(ladder, cells.examples, is_short, torch.full_like(cells.examples, alpha))
+
+    def misses_allowed(self, examples: int, risk: Risk) -> float:
+        """Several candidates share delta, since any of them may be the one that falls short."""
+        bound = binomial.missed_shares if risk.has_shares else binomial.misses_of_one_score
+        return bound(examples, risk.alpha, risk.delta / risk.candidates)
 
 
 class Stability(SplitConformal):
@@ -199,6 +237,21 @@ class Recalibration(Proof):
         rank_in_use = Ladder(ladder.levels[:, 0], ranks + 1).at(alpha).minimum(cells.examples + 1)
         return Thresholds(ladder, cells.examples, is_short, 1 - rank_in_use / (cells.examples + 1))
 
+    def misses_allowed(self, examples: int, risk: Risk) -> float:
+        """The misses may fall on the candidates in many ways, and delta must cover them all."""
+        if risk.is_vote:
+            raise ValueError(
+                "confidence has no proof for a recalibrated vote, in which no one candidate "
+                "decides a miss: use vote=False, or recalibrate=False"
+            )
+        if risk.has_shares:
+            raise ValueError(
+                "confidence has no proof for recalibrated selection with positions='mean', since "
+                "an example's positions use several thresholds at once: use recalibrate=False, "
+                "max_models=1 or positions='all'"
+            )
+        return binomial.misses_among_candidates(examples, risk.alpha, risk.delta, risk.candidates)
+
     def examples_needed(self, alpha: float, examples: int) -> int:
         """The extra rank costs one miss, and ties between candidates can cost more."""
         return max(2 * points_needed(alpha) + 1, examples + 1)
@@ -231,7 +284,7 @@ def running_sum(weights: Tensor) -> Tensor:
     return coarse.cumsum(-1) + (weights - coarse).cumsum(-1)
 
 
-def _keeps(levels: Tensor, alpha: float) -> Tensor:
+def _keeps(levels: Tensor, alpha: float | Tensor) -> Tensor:
     return levels <= alpha * ROUNDING_GUARD
 
 

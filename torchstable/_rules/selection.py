@@ -1,6 +1,7 @@
 """The rules that return one model's own set: always the same model's, or one chosen by size."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import torch
@@ -11,7 +12,7 @@ from torchstable._core.devices import moved_to
 from torchstable._core.inputs import as_tensor, check_distribution
 from torchstable._core.modes import is_readable
 from torchstable._core.quantiles import conformal_rank, kth_smallest
-from torchstable._kernels.rules.contract import SINGLE, Method
+from torchstable._kernels.rules.contract import GIVEN, SINGLE, Method
 from torchstable._rules.base import AuxiliaryPoints, Draw, Rule, SelectorArgument, only_ballot
 from torchstable._rules.proofs import Recalibration, SplitConformal, Stability
 from torchstable._scores.base import Operands, Score
@@ -108,6 +109,17 @@ class StableSelection(Selection):
         allowed = alpha / 2 if is_vote else alpha  # A vote can miss twice as often as a draw.
         return self.selector.required_base_alpha(allowed, len(self.models))
 
+    def p_values(self, of_candidate: Tensor) -> Tensor:
+        """Stability bounds the chance of a small one as it bounds that of a miss."""
+        scale, tau = self._stability
+        return (scale * of_candidate + tau).clamp(max=1)
+
+    @functools.cached_property
+    def _stability(self) -> tuple[float, float]:
+        """It is kept, since a selector may have to read its prior from the device."""
+        assert isinstance(self.selector, Selector)
+        return self.selector.stability(len(self.models))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RecalibratedSelection(Selection):
@@ -141,6 +153,27 @@ class RecalibratedSelection(Selection):
         """The selector must see the proxy sizes that it saw in `measure`."""
         assert self.parameters is not None
         return score.saturates_at(thresholds) or score.saturates_at(self.parameters)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GivenSelection(Selection):
+    """The user chooses, by any function of the input, and effective ranks calibrate that."""
+
+    stored_name = GIVEN
+    proof = Recalibration()
+
+    def choose(self, score: Score, operands: Operands, noise: Tensor | None, draw: Draw) -> Tensor:
+        assert draw is not None
+        return draw()
+
+    def measure(
+        self, score: Score, outputs: Tensor, targets: Tensor, noise: Tensor | None, draw: Draw
+    ) -> tuple[Tensor, Tensor | None]:
+        assert draw is not None
+        return score.score_targets(outputs, targets, noise), draw()
+
+    def method(self) -> None:
+        return None
 
 
 def proxy_thresholds(points: AuxiliaryPoints) -> Tensor:

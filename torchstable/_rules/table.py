@@ -8,7 +8,12 @@ from torchstable._rules.label_blend import LabelBlend
 from torchstable._rules.median import Median
 from torchstable._rules.network import Network
 from torchstable._rules.pools import Pool
-from torchstable._rules.selection import RecalibratedSelection, Single, StableSelection
+from torchstable._rules.selection import (
+    GivenSelection,
+    RecalibratedSelection,
+    Single,
+    StableSelection,
+)
 from torchstable._rules.shaped_blend import ShapedBlend
 from torchstable._scores.base import Score
 
@@ -17,6 +22,7 @@ RULES: list[type[Rule]] = [
     Single,
     StableSelection,
     RecalibratedSelection,
+    GivenSelection,
     LabelBlend,
     IntervalBlend,
     Median,

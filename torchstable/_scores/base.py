@@ -25,6 +25,9 @@ from torchstable._core.trees import tree_map
 from torchstable._kernels.dispatch.registration import Operator
 from torchstable._kernels.rules.contract import GIVEN, SINGLE, Method, count_candidates
 
+# Maps thresholds [n, M] to sets [n, M, ...]. For labels they may be [n, M, C], one for each class.
+NestedSets = Callable[[Tensor], Tensor]
+
 
 class Operands(NamedTuple):
     """A batch of outputs and their thresholds, laid out as `_kernels.rules.contract` describes.
@@ -171,6 +174,10 @@ class Score(ABC):
     @abstractmethod
     def as_result(self, sets: Tensor, classes_first: bool) -> Tensor:
         """Put one set for each point in the form that a head returns."""
+
+    def nested_sets(self, values: Tensor, noise: Tensor | None) -> NestedSets:
+        """Return `sets` as a function of the thresholds alone, which may be called many times."""
+        return lambda thresholds: self.sets(values, thresholds, noise)
 
     # What the rest of the library may ask.
 

@@ -22,7 +22,7 @@ from torchstable._kernels.labels import contract
 from torchstable._kernels.labels.contract import NEGLIGIBLE, Scoring
 from torchstable._kernels.rules.contract import MARGIN, Method
 from torchstable._scores import saturation
-from torchstable._scores.base import HeadKernel, Operands, Score
+from torchstable._scores.base import HeadKernel, NestedSets, Operands, Score
 
 LabelScoreArgument = str | scores.RAPS | scores.SAPS | Callable[[Tensor], Tensor]
 
@@ -211,9 +211,12 @@ class LabelScore(Score):
         return noise if self.is_random() else None
 
     def sets(self, values: Tensor, thresholds: Tensor, noise: Tensor | None) -> Tensor:
-        thresholds = torch.atleast_3d(thresholds)
+        return self.nested_sets(values, noise)(thresholds)
+
+    def nested_sets(self, values: Tensor, noise: Tensor | None) -> NestedSets:
+        scores = -self.conformities(values, noise)
         margin = _ULPS_OF_MARGIN * torch.finfo(values.dtype).eps
-        return -self.conformities(values, noise) <= thresholds * (1 + margin * thresholds.sign())
+        return lambda limits: scores <= torch.atleast_3d(limits * (1 + margin * limits.sign()))
 
     def sizes(self, values: Tensor, thresholds: Tensor, noise: Tensor | None) -> Tensor:
         return self.sets(values, thresholds, noise).sum(-1, dtype=torch.float32)
@@ -327,10 +330,11 @@ class RankScore(LabelScore):
         found = self.conformity(Ranked(row, ranks, own, after, uniform))
         return found if self.allow_empty else found.masked_fill(ranks == 0, torch.inf)
 
-    def sets(self, values: Tensor, thresholds: Tensor, noise: Tensor | None) -> Tensor:
+    def nested_sets(self, values: Tensor, noise: Tensor | None) -> NestedSets:
         lenient = self.from_scoring(self.scoring().lenient())
+        conformities = lenient.conformities(values, self.own_noise(noise))
         # A NaN is below nothing, so its row keeps every class.
-        return ~(lenient.conformities(values, noise) < self._least_kept(thresholds, values.dtype))
+        return lambda thresholds: ~(conformities < self._least_kept(thresholds, values.dtype))
 
     def _least_kept(self, thresholds: Tensor, dtype: torch.dtype) -> Tensor:
         """Return the least conformity that a set keeps, with the margins for rounding."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstable._core.sets import take_candidate
-from torchstable._scores.base import Operands, Score
+from torchstable._scores.base import NestedSets, Operands, Score
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +20,22 @@ class MixedScore(Score):
     def _has_no_formula(self, *_: object) -> NoReturn:
         raise TypeError("a mixed score has no one formula: use its methods for whole batches")
 
-    prepare = sets = sizes = as_result = _has_no_formula  # type: ignore[assignment]
+    sets = sizes = _has_no_formula  # type: ignore[assignment]
+
+    def prepare(self, outputs: Tensor) -> Tensor:
+        return outputs  # Each part prepares its own.
+
+    def as_result(self, sets: Tensor, classes_first: bool) -> Tensor:
+        return self.parts[0].as_result(sets, classes_first)
+
+    def nested_sets(self, values: Tensor, noise: Tensor | None) -> NestedSets:
+        nested = [
+            part.nested_sets(part.prepare(values[:, k : k + 1, : part.columns()]), noise)
+            for k, part in enumerate(self.parts)
+        ]
+        return lambda thresholds: torch.cat(
+            [sets_at(thresholds[:, k : k + 1]) for k, sets_at in enumerate(nested)], 1
+        )
 
     def score_targets(self, outputs: Tensor, targets: Tensor, noise: Tensor | None) -> Tensor:
         scores = [
