@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 
 import torchstable as ts
 from tests.heads.data import classification, regression, seeded
+from torchstable._core.binomial import misses_among_candidates
 
 
 def counting(points, count=1, **options):
@@ -36,6 +37,10 @@ def test_one_score_against_scipy(points, alpha, confidence):
 def test_effective_ranks_allow_56_misses_and_one_rank_more():
     head = counting(1000, 4, selector="given").at(0.1, confidence=0.9)
     assert head.thresholds.tolist() == [1000 - 56 + 1] * 4
+
+
+def test_many_candidates_and_points_do_not_underflow():
+    assert 0.09 * 10**7 < misses_among_candidates(10**7, 0.1, 0.1, candidates=100) < 10**6
 
 
 def test_stability_shares_delta_among_the_candidates():

@@ -25,25 +25,23 @@ def misses_among_candidates(examples: int, alpha: float, delta: float, candidate
 
 def missed_shares(examples: int, alpha: float, delta: float) -> float:
     """Return the largest sum of missed shares that Hoeffding's bound or Bentkus's allows."""
+    from scipy import optimize, special  # SciPy is slow to import, and seldom needed.
 
-    def log_hoeffding(rate: float) -> float:
-        of_misses = rate * math.log(rate / alpha) if rate else 0.0
-        return -examples * (of_misses + (1 - rate) * math.log((1 - rate) / (1 - alpha)))
+    def spare_evidence(rate: float) -> float:
+        divergence = special.rel_entr(rate, alpha) + special.rel_entr(1 - rate, 1 - alpha)
+        return examples * divergence + math.log(delta)
 
-    if log_hoeffding(0) > math.log(delta):
+    if spare_evidence(0) < 0:
         return -1.0
-    allowed, too_high = 0.0, alpha
-    for _ in range(50):
-        rate = (allowed + too_high) / 2
-        if log_hoeffding(rate) <= math.log(delta):
-            allowed = rate
-        else:
-            too_high = rate
-    return max(examples * allowed, misses_of_one_score(examples, alpha, delta / math.e))
+    by_hoeffding = examples * optimize.brentq(spare_evidence, 0, alpha)
+    return max(by_hoeffding, misses_of_one_score(examples, alpha, delta / math.e))
 
 
 def _log_binomial_tails(trials: int, chance: float) -> Tensor:
-    """Return log P(Binomial(trials, chance) <= e) from e = 0, up to where that is all but 1."""
+    """Return log P(Binomial(trials, chance) <= e) from e = 0, up to where that is all but 1.
+
+    With many candidates these are far too small for SciPy's, which are not worked out in logs.
+    """
     mean = trials * chance
     last = min(trials - 1, math.ceil(mean + 10 * math.sqrt(mean) + 10))
     hits = torch.arange(last + 1, dtype=torch.float64, device="cpu")
