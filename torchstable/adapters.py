@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchstable._core.checks import MAX_CLASSES, check_count
 from torchstable._core.inputs import TensorLike, as_booleans, as_tensor
+from torchstable._core.names import axes_of_parts
 
 __all__ = [
     "crepes_intervals",
@@ -168,6 +169,7 @@ def puncc_intervals(output: tuple[Any, Any, Any]) -> Tensor:
         ValueError: If `output` is not a tuple of three, or if its bounds have other shapes.
     """
     _, lower, upper = _whole_tuple(output, 3)
+    axes_of_parts("output", output, "parts", ["rows"])  # This raises if their rows disagree.
     lower = _with_shape(_without_column_axis(lower), "N")
     upper = _with_shape(_without_column_axis(upper), len(lower))
     return torch.stack([lower, upper], 1)

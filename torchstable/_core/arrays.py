@@ -1,21 +1,27 @@
 """Read what is not a plain tensor: lists, NumPy's arrays and masked arrays, and data frames.
 
-A frame's columns are read by place, so their names are checked, and a change of order raises.
+All of these are read by place. `names` refuses labelled data for which that would be wrong.
 """
 
 import numbers
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchstable._core.names import Names as Names
+from torchstable._core.names import axes_of, axes_of_parts, is_labelled, names_of
+from torchstable._core.names import check_names as check_names
 
 Array = np.ndarray[Any, Any]
 
 
 def read_array(name: str, value: Any) -> tuple[Tensor, Tensor | None]:
     """Return the numbers, sharing their memory where torch can, and which of them are missing."""
+    if isinstance(value, (list, tuple)) and is_labelled(value):  # The parts must agree.
+        inner = range(1, 1 + max(getattr(part, "ndim", 2) for part in value))
+        axes_of_parts(name, value, "rows", [f"labels on axis {axis}" for axis in inner])
     try:
         array, missing = _numbers_and_mask(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -81,67 +87,29 @@ def _from_nullable(frame: Any) -> tuple[Array, Array] | None:
     return frame.to_numpy(np.result_type(*plain), na_value=False), missing
 
 
-class Names(NamedTuple):
-    """The names of the outputs' columns.
-
-    Attributes:
-        columns: All the names, in order.
-        are_frames: Whether they come from data frames. A series may have its name by chance, so
-            such names are held against the data only if they are the same ones in another order.
-    """
-
-    columns: list[str]
-    are_frames: bool
+def plain_tensor(name: str, value: Tensor) -> Tensor:
+    """Drop a subclass that only adds to plain values, and refuse what has none in one block."""
+    if value.is_nested:
+        raise TypeError(
+            f"{name} is a nested tensor: pad it with .to_padded_tensor(0), and mark the labels of "
+            "the padding with ignore_index, or its targets with a masked array"
+        )
+    kind = type(value)
+    if kind is Tensor or kind is torch.nn.Parameter:
+        return value
+    if hasattr(kind, "full_tensor"):
+        raise TypeError(
+            f"{name} is a DTensor: pass .full_tensor(). If only its rows are sharded, pass "
+            ".to_local(), and give process_group= when you calibrate or measure"
+        )
+    # A subclass that takes over torch's dispatch, as a fake tensor does, may hold no values.
+    has_plain_values = kind.__torch_dispatch__ is Tensor.__torch_dispatch__
+    is_converted = has_plain_values and not torch.compiler.is_compiling()
+    return value.as_subclass(Tensor) if is_converted else value
 
 
 def names_in(name: str, outputs: Any) -> Names | None:
     """Return the names in a frame, or in a list of frames or series."""
-    parts = outputs if isinstance(outputs, (list, tuple)) else [outputs]
-    if not parts or not all(hasattr(part, "to_numpy") for part in parts):
-        return None
-    check_same_rows(name, parts)
-    columns = [
-        str(column)
-        for part in parts
-        for column in getattr(part, "columns", [getattr(part, "name", None)])
-    ]
-    return Names(columns, all(hasattr(part, "columns") for part in parts))
-
-
-def check_names(name: str, found: Names | None, expected: Names | None) -> None:
-    """Raise if the columns are not those that earlier data had. Data with no names passes."""
-    if found is None or expected is None or found.columns == expected.columns:
-        return
-    is_reordered = sorted(found.columns) == sorted(expected.columns)
-    if is_reordered or (found.are_frames and expected.are_frames):
-        raise ValueError(
-            f"{name} has the columns {found.columns}, where earlier data had {expected.columns}: "
-            "select those, in that order"
-        )
-
-
-def check_aligned(name: str, outputs: Any, targets: Any) -> None:
-    """Refuse targets whose rows or columns are those of the outputs in another order."""
-    parts = outputs if isinstance(outputs, (list, tuple)) else [outputs]
-    if parts and hasattr(parts[0], "to_numpy") and hasattr(targets, "to_numpy"):
-        check_same_rows(f"{name} and targets", [parts[0], targets])
-        if hasattr(targets, "columns"):
-            score_targets = Names(list(map(str, targets.columns)), are_frames=False)
-            for part in parts:
-                check_names(name, names_in(name, part), score_targets)
-
-
-def check_same_rows(name: str, parts: Sequence[Any]) -> None:
-    """Raise if frames or series have the same named rows in different orders."""
-    indices: list[Any] = [getattr(part, "index", None) for part in parts]
-    first, *others = indices
-    for index in others:
-        if hasattr(first, "equals") and hasattr(index, "equals") and not first.equals(index):
-            ours, theirs = first.unique(), index.unique()
-            # Row numbers from 0 are no names: an array that is put in a frame gets them.
-            is_named = not any(type(each).__name__ == "RangeIndex" for each in (first, index))
-            if is_named and len(ours) == len(theirs) and ours.isin(theirs).all():
-                raise ValueError(
-                    f"{name} have the same rows in different orders: align them with .loc, or pass "
-                    ".to_numpy() to pair them by place"
-                )
+    if not isinstance(outputs, (list, tuple)):
+        return names_of(outputs, axes_of(name, outputs, ["rows", "columns"]))
+    return names_of(outputs, axes_of_parts(name, outputs, "models", ["rows", "columns"]))

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstable._core.arrays import read_array
+from torchstable._core.arrays import plain_tensor, read_array
 from torchstable._core.checks import MAX_CANDIDATES, MAX_CLASSES
 from torchstable._core.devices import moved_to, widest_float
 from torchstable._core.modes import is_readable
+from torchstable._core.names import Axes, axes_of, check_axes, is_labelled, point_roles
 
 TensorLike = Tensor | np.ndarray[Any, Any] | list[Any] | tuple[Any, ...]
 Outputs = TensorLike  # The K models' outputs, as one stack or as a list or tuple of K.
@@ -31,11 +32,12 @@ def with_missing(name: str, value: Any) -> tuple[Tensor, Tensor | None]:
     if isinstance(value, torch.masked.MaskedTensor):
         missing = ~value.get_mask()
         value = value.to_tensor(0)
-    elif not isinstance(value, Tensor):
-        if torch.compiler.is_compiling():
-            value = torch.as_tensor(value)
-        else:
-            value, missing = read_array(name, value)
+    elif isinstance(value, Tensor):
+        value = plain_tensor(name, value)
+    elif torch.compiler.is_compiling():
+        value = torch.as_tensor(value)
+    else:
+        value, missing = read_array(name, value)
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
     return value, missing
@@ -59,6 +61,21 @@ def one_per_point(name: str, values: TensorLike, rows: Tensor) -> Tensor:
             f"{name} must have shape [{points}], one per point, got {list(values.shape)}"
         )
     return moved_to(values.reshape(points), rows.device)
+
+
+def axes_ending_in(name: str, value: TensorLike, *last_roles: str) -> Axes:
+    """Return the named axes of an argument [..., *last_roles], whose first axes are the points."""
+    if not is_labelled(value):
+        return {}
+    points = max(0, as_tensor(name, value).ndim - len(last_roles))
+    return axes_of(name, value, [*point_roles(points), *last_roles])
+
+
+def check_prior_names(prior: TensorLike | None, sizes: TensorLike) -> None:
+    """Raise if a prior and the sizes both name their candidates or rows, and disagree."""
+    if prior is not None and is_labelled(prior):
+        found = axes_ending_in("prior", prior, "models")
+        check_axes("prior", found, axes_ending_in("sizes", sizes, "models"), "sizes")
 
 
 def check_sizes(sizes: TensorLike) -> Tensor:
@@ -189,6 +206,11 @@ def check_no_nan(
             raise ValueError(f"{name} has NaN in row {int(rows[0])}: {cure}")
 
 
+def shape_of(value: Any) -> Any:
+    """Return the shape of an array that has not been checked yet, or () if it has none."""
+    return () if getattr(value, "is_nested", False) else getattr(value, "shape", ())
+
+
 def is_separate(outputs: Outputs) -> bool:
     """Whether these are K separate outputs, where None may stand for one that is not needed.
 
@@ -197,7 +219,10 @@ def is_separate(outputs: Outputs) -> bool:
     if not isinstance(outputs, (list, tuple)):
         return False
     given = [part for part in outputs if part is not None]
-    return len(given) > 0 and all(getattr(part, "ndim", 0) for part in given)
+    # The frames and series of polars and arrow do not say how many axes they have.
+    return len(given) > 0 and all(
+        part.ndim if hasattr(part, "ndim") else hasattr(part, "__array__") for part in given
+    )
 
 
 def as_floats(values: Tensor, integers_as: torch.dtype) -> Tensor:

@@ -6,11 +6,20 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchstable._core.checks import MAX_CANDIDATES, MAX_CLASSES, check_calibration_size
-from torchstable._core.inputs import Outputs, Targets, as_floats, as_tensor, is_separate
+from torchstable._core.inputs import Outputs, Targets, as_floats, as_tensor, is_separate, shape_of
+from torchstable._core.names import (
+    Axes,
+    axes_of,
+    axes_of_parts,
+    check_agreement,
+    is_labelled,
+    point_roles,
+)
 
 
 class MissingOutput(ValueError):
@@ -126,7 +135,53 @@ class Layout:
             problems.insert(
                 0, ValueError(f"{name} must have shape {wanted}, one per point, got {list(shape)}")
             )
+        if cure := self.cure_for_stack(outputs, readings[0]):
+            raise ValueError(f"{str(problems[0]).removesuffix('.')}{cure}")
         raise problems[0]
+
+    def cure_for_stack(
+        self, outputs: Outputs, points: Sequence[int | None], candidates: int | None = None
+    ) -> str:
+        """Return a sentence for an error, if a stack would fit with its models on another axis.
+
+        None stands for a number of `points` on an axis, or of `candidates`, that is not known.
+        """
+        shape = shape_of(outputs)
+        place = len(points)
+        for axis in range(place if len(shape) > place else 0):
+            moved = [*shape[:axis], *shape[axis + 1 : place + 1], shape[axis]]
+            pairs = zip(moved, [*points, candidates], strict=True)
+            if moved != list(shape[: place + 1]) and all(b in (None, a) for a, b in pairs):
+                return (
+                    f". If axis {axis} of {self.name} {list(shape)} holds the models, move it to "
+                    f"axis {place} with {self.name}.movedim({axis}, {place})"
+                )
+        return ""
+
+    def named_axes(
+        self, outputs: Outputs, points: Sequence[str], are_classes: bool = False
+    ) -> Axes:
+        """Return the axes of labelled outputs, whose points have these roles."""
+        if not is_labelled(outputs):
+            return {}
+        values = "classes" if are_classes or not self.widths else "values"
+        if not is_separate(outputs):
+            return axes_of(self.name, outputs, [*points, "models", values])
+        roles = list(points)
+        has_values = any(np.ndim(part) > len(points) for part in outputs if is_labelled(part))
+        if has_values:
+            roles.insert(self.class_axis(len(points) - 1), values)
+        return axes_of_parts(self.name, list(outputs), "models", roles)
+
+    def agreed_axes(self, outputs: Outputs, axes: int, per_point: dict[str, Any]) -> Axes:
+        """Return the outputs' named axes. Raise if a call's other arguments disagree on any."""
+        if not any(map(is_labelled, (outputs, *per_point.values()))):
+            return {}
+        points = point_roles(1 + axes)
+        found = self.named_axes(outputs, points)
+        others = {name: axes_of(name, values, points) for name, values in per_point.items()}
+        check_agreement({self.name: found} | others)
+        return found
 
     def class_axis(self, axes: int) -> int:
         """Return where the values lie in one model's output, counted from 0."""
@@ -168,7 +223,7 @@ class Layout:
             raise MissingOutput(
                 f"{self.name} lacks the output of model {model}, which the head reads"
             )
-        if type(output) is not Tensor or output.is_complex():
+        if type(output) is not Tensor or output.is_complex() or output.is_nested:
             output = as_tensor(self.name, output)
         return as_floats(output, self.integers_as)
 

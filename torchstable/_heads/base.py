@@ -15,7 +15,6 @@ from torchstable._calibration.options import Options
 from torchstable._calibration.record import Calibration
 from torchstable._calibration.streams import Batch, Shape, Stream, tensor_stream
 from torchstable._calibration.summary import Summary
-from torchstable._core.arrays import check_aligned, names_in
 from torchstable._core.checks import check_chance, check_level
 from torchstable._core.distributed import Peers, ProcessGroup
 from torchstable._core.inputs import (
@@ -28,6 +27,7 @@ from torchstable._core.inputs import (
     group_ids,
 )
 from torchstable._core.layout import Checked, Layout
+from torchstable._core.names import Axes, Names, check_class_numbers, names_of, point_roles
 from torchstable._heads.calibrated import CalibratedHead, check_choices_given, check_groups_given
 from torchstable._scores.fingerprints import setting_of
 from torchstable._selectors.base import Selector
@@ -219,8 +219,9 @@ class Head(Stateful):
     ) -> Batch:
         """Check some calibration data."""
         name = self._layout.name
-        check_aligned(name, outputs, targets)
         checked, answers = self._check_with_targets(outputs, targets)
+        per_point = {"targets": targets, "groups": groups, "choices": choices}
+        axes = self._layout.agreed_axes(outputs, len(checked.positions), per_point)
         scores = len(self._options.score_arguments)
         if scores not in (1, checked.candidates):
             raise ValueError(
@@ -248,7 +249,19 @@ class Head(Stateful):
             choices = chosen_models(on_cpu, points, checked.candidates).reshape(
                 answers.values.shape
             )
-        return Batch(parts, answers, ids, shape, names_in(name, outputs), choices)
+        return Batch(parts, answers, ids, shape, self._names(outputs, axes, shape), choices)
+
+    def _names(self, outputs: Outputs, axes: Axes, shape: Shape) -> Names | None:
+        """Return the names that later outputs must match."""
+        name = self._layout.name
+        check_class_numbers(name, axes)
+        if isinstance(self.selector, Selector):
+            self.selector._check_names(name, axes)
+        roles = point_roles(1 + len(shape.positions))[1:]
+        for role, size in zip(roles, shape.positions, strict=True):
+            if role in axes and size is None:  # Positions that share a threshold may vary.
+                axes[role] = axes[role]._replace(labels=None)
+        return names_of(outputs, axes)
 
     def _check_with_targets(self, outputs: Outputs, targets: TensorLike) -> tuple[Checked, Targets]:
         """Return the checked outputs, and their targets as [B, P]."""

@@ -1,11 +1,14 @@
 """The interface that all selectors share."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstable._core.checks import check_count, check_level
-from torchstable._core.inputs import TensorLike, check_sizes
+from torchstable._core.inputs import TensorLike, axes_ending_in, check_sizes
+from torchstable._core.names import Axes, check_axes, restored_axes, stored_axes
 from torchstable._core.noise import NoiseWatch
 from torchstable._kernels.rules.contract import Method
 from torchstable._selectors.stability import Stability, base_alpha_for, bound_after_selection
@@ -20,11 +23,12 @@ class Selector(Stateful):
     stable, and `miscoverage_bound` and `required_base_alpha` will follow from it.
     """
 
-    _derived = (*Stateful._derived, "_noise")
+    _derived = (*Stateful._derived, "_noise", "_prior_names")
 
     def __init__(self) -> None:
         super().__init__()
         self._noise = NoiseWatch()
+        self._prior_names: Axes = {}  # Those of the candidates, if the prior was labelled.
 
     def forward(self, sizes: TensorLike) -> Tensor:
         """Return the probability of choosing each candidate. Calling the selector runs this.
@@ -67,7 +71,7 @@ class Selector(Stateful):
                 both `noise` and `generator` are given.
             TypeError: If `sizes` or `noise` does not hold real numbers.
         """
-        sizes = check_sizes(sizes)
+        sizes = self._check_sizes(sizes)
         return self._draw(sizes, self._noise.given_or_drawn(noise, sizes, generator))
 
     def stability(self, num_candidates: int) -> Stability:
@@ -128,6 +132,21 @@ class Selector(Stateful):
         alpha = check_level("alpha", alpha)
         stability = self.stability(check_count("num_candidates", num_candidates))
         return base_alpha_for(stability, alpha, type(self).__name__)
+
+    def _check_sizes(self, sizes: TensorLike) -> Tensor:
+        if self._prior_names:
+            self._check_names("sizes", axes_ending_in("sizes", sizes, "models"))
+        return check_sizes(sizes)
+
+    def _check_names(self, name: str, axes: Axes) -> None:
+        """Raise if an argument names the candidates otherwise than the prior did."""
+        check_axes(name, axes, self._prior_names, "the selector's prior")
+
+    def _facts(self) -> dict[str, Any]:
+        return {"names": stored_axes(self._prior_names)} if self._prior_names else {}
+
+    def _restore_facts(self, facts: dict[str, Any]) -> None:
+        self._prior_names = restored_axes(facts.get("names"))
 
     def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
         """Return the choices [...] for sizes [..., K] and noise [...] that are already checked."""

@@ -12,10 +12,12 @@ from torchstable._core.inputs import (
     as_tensor,
     check_own_prior,
     check_prior,
+    check_prior_names,
     check_prior_shape,
     check_sizes,
 )
 from torchstable._core.modes import is_readable
+from torchstable._core.names import axes_of
 from torchstable._kernels import selection
 from torchstable._kernels.dispatch.registration import Operator
 from torchstable._kernels.rules.contract import ADAMINSE, MINSE, SMALLEST, Method
@@ -62,6 +64,7 @@ def minse(
     """
     scale = scale_of(check_number("eta", eta, 0))
     tau = check_number("tau", tau, 0, 1)
+    check_prior_names(prior, sizes)
     sizes = check_sizes(sizes)
     return selection.over_rows(selection.minse, sizes, check_prior(prior, sizes), scale, tau)
 
@@ -97,6 +100,7 @@ def adaminse(
     tensor([0.0000, 0.5000, 0.5000, 0.0000])
     """
     alpha, base_alpha = check_levels(alpha, base_alpha)
+    check_prior_names(prior, sizes)
     sizes = check_sizes(sizes)
     prior = check_prior(prior, sizes)
     if prior is None:
@@ -115,6 +119,7 @@ class _PriorSelector(Selector):
     def __init__(self, prior: TensorLike | None) -> None:
         super().__init__()
         if prior is not None:
+            self._prior_names = axes_of("prior", prior, ["models"])
             prior = as_tensor("prior", prior).detach()
             if prior.ndim != 1:
                 raise ValueError(
@@ -190,7 +195,7 @@ class MinSE(_PriorSelector):
         self.tau = check_number("tau", tau, 0, 1)
 
     def forward(self, sizes: TensorLike) -> Tensor:
-        return self._run(selection.minse, check_sizes(sizes))
+        return self._run(selection.minse, self._check_sizes(sizes))
 
     def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
         return self._run(selection.minse_sample, sizes, noise)
@@ -242,7 +247,7 @@ class AdaMinSE(_PriorSelector):
         self._warn_if_prior_is_low()
 
     def forward(self, sizes: TensorLike) -> Tensor:
-        return self._run(selection.adaminse, check_sizes(sizes))
+        return self._run(selection.adaminse, self._check_sizes(sizes))
 
     def _draw(self, sizes: Tensor, noise: Tensor) -> Tensor:
         return self._run(selection.adaminse_sample, sizes, noise)
@@ -278,6 +283,7 @@ class AdaMinSE(_PriorSelector):
         return {"alpha": self.alpha, "base_alpha": self.base_alpha}
 
     def _restore_facts(self, facts: dict[str, Any]) -> None:
+        super()._restore_facts(facts)
         self._warn_if_prior_is_low()
 
     def _warn_if_prior_is_low(self) -> None:

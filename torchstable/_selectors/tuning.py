@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstable._core.checks import check_levels
-from torchstable._core.inputs import TensorLike, check_sizes
+from torchstable._core.inputs import TensorLike, check_prior_names, check_sizes
 from torchstable._kernels.selection.contract import rank_keys
 from torchstable._selectors.programs import MinSE
 from torchstable._selectors.stability import scale_of
@@ -41,6 +41,7 @@ def tune_minse(
     MinSE(eta=0.693..., tau=0.0)
     """
     alpha, base_alpha = check_levels(alpha, base_alpha)
+    check_prior_names(prior, sizes)
     sizes = check_sizes(sizes).detach()
     if sizes.numel() == 0:
         raise ValueError(f"sizes must hold at least one point, got shape {list(sizes.shape)}")

@@ -15,6 +15,14 @@ from torchstable._core.inputs import (
     read_targets,
     with_missing,
 )
+from torchstable._core.names import (
+    Axes,
+    axes_of,
+    check_axes,
+    check_class_numbers,
+    is_labelled,
+    point_roles,
+)
 from torchstable._core.sets import interval_contains, label_counts, widths
 from torchstable._core.warn import warn
 from torchstable._sets.vote import IntervalUnion
@@ -33,7 +41,9 @@ class Outcomes:
     def __init__(
         self, sets: Any, class_dim: int, targets: TensorLike | None, ignore_index: int | None
     ) -> None:
-        values = as_tensor("sets", getattr(sets, "sets", getattr(sets, "intervals", sets))).detach()
+        is_result = not is_labelled(sets) and (hasattr(sets, "sets") or hasattr(sets, "intervals"))
+        given = getattr(sets, "sets", getattr(sets, "intervals", sets)) if is_result else sets
+        values = as_tensor("sets", given).detach()
         _check_layout(values, class_dim)
         self.are_labels = values.dtype == torch.bool
         # Label sets are held as [*points, C], and intervals as unions [*points, pieces, 2].
@@ -44,11 +54,11 @@ class Outcomes:
             self._sets = values if isinstance(sets, IntervalUnion) else values[..., None, :]
             self._points = self._sets.shape[:-2]
         self._class_dim = class_dim
+        self._axes = {"sets": self._named_axes(given, values.ndim)}
         self._targets: Tensor | None = None
         self._is_known: Tensor | None = None  # None means that every position counts.
         if targets is not None:
             self._read_targets(targets, ignore_index)
-        is_result = hasattr(sets, "sets") or hasattr(sets, "intervals")
         if not is_result and not self.are_labels:
             _warn_if_label_sets(values)
 
@@ -81,6 +91,7 @@ class Outcomes:
 
         From here on, a position whose key is missing counts for nothing.
         """
+        self._check_names(name, keys)
         values, is_missing = with_missing(name, keys)
         examples = self._points[0]
         if values.shape in ((examples,), (examples, 1)):
@@ -121,8 +132,25 @@ class Outcomes:
         counts = key_index.bincount(minlength=num_keys)
         return list(zip(distinct_keys.tolist(), totals.tolist(), counts.tolist(), strict=True))
 
-    def _read_targets(self, targets: TensorLike, ignore_index: int | None) -> None:
+    def _named_axes(self, sets: Any, count: int) -> Axes:
+        roles = point_roles(len(self._points))
         if self.are_labels:
+            roles.insert(self._class_dim % count, "classes")
+        else:
+            roles += ["pieces", "values"][len(roles) + 2 - count :]
+        return axes_of("sets", sets, roles)
+
+    def _check_names(self, name: str, values: TensorLike) -> None:
+        """Raise if labelled values, one for each point, disagree with what was read before."""
+        found = axes_of(name, values, point_roles(len(self._points)))
+        for source, expected in self._axes.items():
+            check_axes(name, found, expected, source)
+        self._axes[name] = found
+
+    def _read_targets(self, targets: TensorLike, ignore_index: int | None) -> None:
+        self._check_names("targets", targets)
+        if self.are_labels:
+            check_class_numbers("sets", self._axes["sets"])
             classes = self._sets.shape[-1]
             labels = read_labels(targets, ignore_index, lambda: classes)
             found = check_classes(labels.map(partial(self._one_per_point, "labels")), classes)

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from torchstable._core.devices import moved_to, probability_dtype
-from torchstable._core.inputs import TensorLike, as_tensor, check_intervals, check_masks
+from torchstable._core.inputs import (
+    TensorLike,
+    as_tensor,
+    axes_ending_in,
+    check_intervals,
+    check_masks,
+)
+from torchstable._core.names import axes_of, check_axes
 from torchstable._core.rowwise import in_chunks
 from torchstable._core.sets import label_counts, rank_last, ranking_widths, take_candidate
 from torchstable._kernels.dispatch.registration import Operator
@@ -84,6 +91,9 @@ def select_sets(
     SelectedSets(sets=tensor([[False, False,  True]]), index=tensor([2]))
     """
     check_selector(selector)
+    if axes := axes_ending_in("masks", masks, "models", "classes"):
+        selector._check_names("masks", axes)
+        check_axes("size", axes_of("size", size, ["classes"]), axes, "masks")
     masks = check_masks(masks)
     if size is None and masks.shape[-1] and (method := selector._method(masks.shape[-2])):
         sets, index = _choose_in_kernel(choose_set, masks, selector, method, generator, allow_empty)
@@ -137,6 +147,8 @@ def select_intervals(
     SelectedIntervals(intervals=tensor([[1., 2.]]), index=tensor([1]))
     """
     check_selector(selector)
+    if axes := axes_ending_in("intervals", intervals, "models", "values"):
+        selector._check_names("intervals", axes)
     intervals = check_intervals(intervals)
     if size is None and (method := selector._method(intervals.shape[-2])):
         chosen, index = _choose_in_kernel(

@@ -12,10 +12,12 @@ from torchstable._core.devices import moved_to
 from torchstable._core.inputs import (
     TensorLike,
     as_tensor,
+    axes_ending_in,
     check_distribution,
     check_intervals,
     check_masks,
 )
+from torchstable._core.names import check_axes
 from torchstable._core.rowwise import in_chunks, stable_sort
 from torchstable._core.sets import interval_contains, is_empty_interval, label_counts, widths
 
@@ -84,6 +86,7 @@ def vote_sets(masks: TensorLike, probabilities: TensorLike) -> VotedSets:
     >>> ts.vote_sets(torch.tensor([[[1, 1, 0], [0, 1, 1]]]), torch.tensor([[0.7, 0.3]])).sets
     tensor([[ True,  True, False]])
     """
+    _check_voters("masks", masks, probabilities)
     masks = check_masks(masks)
     weights, half = weights_and_half(probabilities, masks)
 
@@ -120,6 +123,7 @@ def vote_intervals(intervals: TensorLike, probabilities: TensorLike) -> Interval
     >>> union.size.tolist(), union.contains([1.5]).tolist()
     ([3.0], [False])
     """
+    _check_voters("intervals", intervals, probabilities)
     intervals = check_intervals(intervals)
     weights, half = weights_and_half(probabilities, intervals)
     count = intervals.shape[-2]
@@ -129,6 +133,13 @@ def vote_intervals(intervals: TensorLike, probabilities: TensorLike) -> Interval
         weights.reshape(-1, count),
     ).view(intervals.shape)
     return IntervalUnion(pieces, widths(pieces).sum(-1))
+
+
+def _check_voters(name: str, candidates: TensorLike, probabilities: TensorLike) -> None:
+    """Raise if labelled candidates and their probabilities disagree."""
+    if axes := axes_ending_in(name, candidates, "models", "values"):
+        found = axes_ending_in("probabilities", probabilities, "models")
+        check_axes("probabilities", found, axes, name)
 
 
 def _sweep(intervals: Tensor, weights: Tensor, half: float) -> Tensor:

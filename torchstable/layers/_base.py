@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchstable._core.checks import check_choice, check_number
 from torchstable._core.devices import probability_dtype, resident, widest_float
-from torchstable._core.inputs import TensorLike, check_prior, check_sizes
+from torchstable._core.inputs import TensorLike, check_prior, check_prior_names
 from torchstable._kernels import smoothed
 from torchstable._kernels.smoothed.contract import Program
 from torchstable.layers._prior import SelectorWithPrior
@@ -76,6 +76,7 @@ class SelectionLayer(SelectorWithPrior):
                 not sum to 1, or if `solver_args` names a setting that Clarabel lacks.
             RuntimeError: If the "cvxpylayers" solver fails. The message names the rows.
         """
+        check_prior_names(prior, sizes)
         sizes = self._check_sizes(sizes)
         is_own_prior = prior is None
         weights = self._own_prior(sizes) if is_own_prior else check_prior(prior, sizes)
@@ -118,7 +119,7 @@ class SelectionLayer(SelectorWithPrior):
         """Warn if this prior, the layer's own or the call's, weakens the guarantee."""
 
     def _check_sizes(self, sizes: TensorLike) -> Tensor:
-        sizes = check_sizes(sizes)
+        sizes = super()._check_sizes(sizes)
         if sizes.shape[-1] != self.num_candidates:
             raise ValueError(
                 f"sizes must have shape [..., {self.num_candidates}], since the layer was built "
@@ -142,7 +143,7 @@ class SelectionLayer(SelectorWithPrior):
         return self._cvxpy.solve(sizes, prior, self._program(prior_floor=0.0))
 
     def _facts(self) -> dict[str, Any]:
-        return {"smoothing": self.smoothing}
+        return super()._facts() | {"smoothing": self.smoothing}
 
     def _restore_facts(self, facts: dict[str, Any]) -> None:
         super()._restore_facts(facts)

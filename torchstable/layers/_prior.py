@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchstable._core.checks import check_count, check_number
 from torchstable._core.inputs import TensorLike, as_tensor, check_own_prior
+from torchstable._core.names import axes_of
 from torchstable._selectors import Selector
 
 
@@ -25,6 +26,7 @@ class SelectorWithPrior(Selector):
         super().__init__()
         self.num_candidates = check_count("num_candidates", num_candidates)
         if prior is not None:
+            self._prior_names = axes_of("prior", prior, ["models"])
             prior = as_tensor("prior", prior).detach()
             if prior.shape != (self.num_candidates,):
                 raise ValueError(
@@ -85,6 +87,7 @@ class SelectorWithPrior(Selector):
         return settings
 
     def _restore_facts(self, facts: dict[str, Any]) -> None:
+        super()._restore_facts(facts)
         is_on_meta = self.fixed_prior is not None and self.fixed_prior.is_meta
         if self.prior_logits is None and not is_on_meta:
             self._prior_floor = self._lowest_prior()

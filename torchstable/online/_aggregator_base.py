@@ -14,7 +14,12 @@ from torchstable._kernels.selection.contract import largest_safe
 from torchstable._sets.select import SelectedIntervals, SelectedSets
 from torchstable._sets.vote import IntervalUnion, VotedSets, vote_intervals, vote_sets
 from torchstable.online._delay import Delay, Delayed
-from torchstable.online._streams import Labels, at_label, check_num_classes
+from torchstable.online._streams import (
+    Labels,
+    at_label,
+    check_num_classes,
+    forgetting_names_on_error,
+)
 
 _NOT_DRAWN = -1
 
@@ -168,6 +173,7 @@ class Aggregator(Delayed):
             )
         return result
 
+    @forgetting_names_on_error
     def update(self, candidates: TensorLike, labels: Labels | None = None) -> None:
         """End the step: record the misses, and move the weights if they are learned.
 

@@ -258,6 +258,7 @@ class StableSelection(Aggregator):
         check_selector(selector)
         selector.stability(self.num_candidates)  # Raises if it has no bound for K candidates.
         self.selector = _frozen(selector)
+        self._check_names("the selector's prior", None, selector._prior_names)
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"selector": type(self.selector).__name__}

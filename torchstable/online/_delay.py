@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstable._core.devices import moved_to
 from torchstable._core.inputs import TensorLike, as_tensor
 from torchstable._core.modes import is_eager
-from torchstable._core.warn import warn
+from torchstable._core.names import axes_of
 from torchstable._kernels.online.contract import LABELLED, NOTHING, WAITING
 from torchstable.online._streams import Streams, has_any
 
@@ -31,14 +31,14 @@ class Delayed(Streams):
     pending_status: Tensor
     pending_inputs: Tensor
 
-    _derived = (*Streams._derived, "_latest", "_warned_about")
+    _derived = (*Streams._derived, "_latest")
 
     def __init__(self, num_candidates: int, num_streams: int, delay: Delay) -> None:
         super().__init__(num_candidates, num_streams)
         self.delay = _check_delay(delay, self.num_streams)
+        self._check_names("delay", delay, axes_of("delay", delay, ["streams"]))
         # The inputs of the latest prediction, until an update ends its step.
         self._latest: Tensor | None = None
-        self._warned_about: set[str] = set()
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | ({"delay": self.delay} if self.delay else {})
@@ -127,11 +127,6 @@ class Delayed(Streams):
         self._latest = None
         if self.delay:
             self._settle(is_due)
-
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned_about:
-            warn(message)
-            self._warned_about.add(topic)
 
 
 def _differs(first: Tensor, second: Tensor) -> Tensor:

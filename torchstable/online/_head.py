@@ -21,6 +21,7 @@ from torchstable._core.checks import check_level
 from torchstable._core.inputs import Outputs, TensorLike, as_tensor
 from torchstable._core.layout import Layout
 from torchstable._core.modes import is_readable
+from torchstable._core.names import axes_of, check_axes, check_class_numbers
 from torchstable._kernels.dispatch.backends import forced_backend
 from torchstable._kernels.online.contract import SLOW, WAITING, LabelBuffers
 from torchstable._kernels.online.reference import expected_losses, weigh
@@ -28,7 +29,7 @@ from torchstable._kernels.vector.arrays import contiguous, view
 from torchstable._scores.fingerprints import check_fingerprints, fingerprints, setting_of
 from torchstable.online._delay import Delay
 from torchstable.online._in_place import WatchedBuffers
-from torchstable.online._streams import Labels, check_labels
+from torchstable.online._streams import Labels, check_labels, forgetting_names_on_error
 
 _CHUNK = 2**18  # A replay takes this many numbers at once, which keeps its passes in the cache.
 _OUTPUT_DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
@@ -124,7 +125,11 @@ class OnlineHead(WatchedBuffers):
         """
         if _is_dense(labels, (self.num_streams,), _LABEL_DTYPES) and self._claim_kernels(labels):
             self._update_compiled(labels)  # Such labels need no reading, which saves much time.
-            return
+        else:
+            self._read_and_update(labels)
+
+    @forgetting_names_on_error
+    def _read_and_update(self, labels: Labels) -> None:
         labels = self._per_stream("labels", labels)
         if self._claim_kernels(labels):
             self._update_compiled(labels)
@@ -139,8 +144,10 @@ class OnlineHead(WatchedBuffers):
             return self._predict_compiled(outputs)
         return self._predict(outputs, torch.full_like(self.excess, math.nan))
 
+    @forgetting_names_on_error
     def _replay(self, outputs: Outputs, labels: TensorLike) -> Issued:
-        labels = as_tensor("labels", labels).detach()
+        given, labels = labels, as_tensor("labels", labels).detach()
+        axes = axes_of("labels", given, ["rows", "streams"])
         if labels.ndim == 1 and self.num_streams == 1:
             labels = labels[:, None]
         if labels.ndim != 2 or labels.shape[1] != self.num_streams or not len(labels):
@@ -148,6 +155,8 @@ class OnlineHead(WatchedBuffers):
                 f"labels must have shape [T, {self.num_streams}], one for each step and stream "
                 f"with T at least 1, got {list(labels.shape)}"
             )
+        check_axes("labels", axes, self._layout.named_axes(outputs, ["rows", "streams"]), "outputs")
+        self._check_names("labels", given, axes)
         outputs = self._read(outputs, (len(labels),))
         labels = self._as_numbers(self._on_device("labels", labels).T, outputs).T
         with self._all_or_nothing():
@@ -198,8 +207,12 @@ class OnlineHead(WatchedBuffers):
             raise ValueError(
                 f"outputs must have a shape that starts with {[*points, count]}, which are {axes}, "
                 f"or be {count} tensors that start with {points}, got {found}"
+                + self._layout.cure_for_stack(outputs, points, count)
             )
-        self._check_names("outputs", outputs)
+        roles = ["rows", "streams"] if steps else ["streams"]
+        named_axes = self._layout.named_axes(outputs, roles, self._classes() is not None)
+        check_class_numbers("outputs", named_axes)
+        self._check_names("outputs", outputs, named_axes)
         parts, _ = self._layout.arrange(checked.outputs, len(steps))
         parts = [part.detach().reshape(*points, -1, checked.width) for part in parts]
         return self._on_device("outputs", torch.cat(parts, -2) if len(parts) > 1 else parts[0])
@@ -331,7 +344,7 @@ def _is_dense(
     value: Any, shape: tuple[int, ...], dtypes: tuple[torch.dtype, ...]
 ) -> TypeGuard[Tensor]:
     """Whether this is an ordinary tensor of this shape, and of one of these types."""
-    is_ordinary = type(value) is Tensor and value.layout is torch.strided
+    is_ordinary = type(value) is Tensor and value.layout is torch.strided and not value.is_nested
     return is_ordinary and value.shape == shape and value.dtype in dtypes
 
 

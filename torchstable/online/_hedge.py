@@ -10,7 +10,7 @@ from torchstable._core.checks import check_positive
 from torchstable._core.inputs import TensorLike, as_booleans
 from torchstable._core.modes import is_readable
 from torchstable._kernels.selection.contract import largest_safe
-from torchstable.online._streams import Streams, refuse
+from torchstable.online._streams import Streams, forgetting_names_on_error, refuse
 
 # A weight below this share of the leader's counts as 0, since denormal numbers make exp and the
 # selection several times slower. The candidate's lag is kept, so it can still come back.
@@ -34,6 +34,7 @@ class ExponentialWeights(Streams):
         self._add_state("weights", shape, 1 / self.num_candidates)
         self._add_state("lag", shape, 0.0)
 
+    @forgetting_names_on_error
     def update(self, losses: TensorLike, *, skip: TensorLike | None = None) -> None:
         """Add one round of losses, and move the weights.
 

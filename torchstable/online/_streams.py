@@ -5,32 +5,37 @@ nothing, and a tensor or `state_dict` read earlier keeps its values. The heads' 
 place, and `_in_place` says how they keep the same promises.
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from torchstable._core.arrays import Names, check_names, names_in
 from torchstable._core.checks import MAX_CLASSES, check_count
 from torchstable._core.devices import moved_to, widest_float
 from torchstable._core.inputs import TensorLike, as_tensor
+from torchstable._core.names import Axes, Names, axes_of, check_names, names_of
+from torchstable._core.warn import warn
 from torchstable._state import Stateful
 
 MAX_STREAMS = 2**28
 
 Labels = TensorLike | float
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Streams(Stateful):
     """A module whose inputs and state start with the axes [S, K]."""
 
-    _derived = (*Stateful._derived, "_names")
+    _derived = (*Stateful._derived, "_names", "_warned_about")
 
     def __init__(self, num_candidates: int, num_streams: int) -> None:
         super().__init__()
         self.num_candidates = check_count("num_candidates", num_candidates)
         self.num_streams = check_count("num_streams", num_streams, MAX_STREAMS)
         self._names: Names | None = None
+        self._warned_about: set[str] = set()
 
     def _settings(self) -> dict[str, Any]:
         return {"num_candidates": self.num_candidates, "num_streams": self.num_streams}
@@ -41,14 +46,23 @@ class Streams(Stateful):
     def _restore_facts(self, facts: dict[str, Any]) -> None:
         self._names = Names(*facts["names"]) if "names" in facts else None
 
-    def _check_names(self, name: str, values: Any) -> None:
-        """Raise if a data frame's columns differ from those of the first frame that was seen.
+    def _check_names(self, name: str, values: Any, axes: Axes) -> None:
+        """Raise if labelled values disagree with earlier ones, and else remember their names.
 
-        Each model's state is kept by its place, so columns in another order would mix them up.
+        The state of each stream and model is kept by its place, so another order would mix them up.
         """
-        if not isinstance(values, Tensor) and (found := names_in(name, values)):
-            check_names(name, found, self._names)
-            self._names = self._names or found
+        if not axes:
+            return
+        # A replay's frames have the streams as their columns, and a step's have the models.
+        found = names_of(values, axes, has_columns="models" in axes and "rows" not in axes)
+        known = self._names
+        check_names(name, found, known, partial(self._warn_once, "names"))
+        self._names = found.after(known) if found and known else found
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned_about:
+            warn(message)
+            self._warned_about.add(topic)
 
     def _add_state(self, name: str, shape: tuple[int, ...], value: float) -> None:
         """Register a buffer full of `value`: int64 for an int, and else the widest float."""
@@ -78,23 +92,40 @@ class Streams(Stateful):
                 f"{name} must have shape {list(shape)}, which starts with num_streams and "
                 f"num_candidates, got {list(tensor.shape)}"
             )
-        self._check_names(name, values)
-        return self._on_device(name, tensor)
+        tensor = self._on_device(name, tensor)
+        self._check_names(name, values, axes_of(name, values, ["streams", "models", "values"]))
+        return tensor
 
     def _per_stream(self, name: str, values: Labels) -> Tensor:
         """Return values [S] from [S] or [S, 1], or from a number if there is one stream."""
-        values = as_tensor(name, values).detach()  # type: ignore[arg-type]
+        tensor = as_tensor(name, values).detach()  # type: ignore[arg-type]
         count = self.num_streams
-        is_number_for_one_stream = values.ndim == 0 and count == 1
-        if values.shape not in ((count,), (count, 1)) and not is_number_for_one_stream:
+        is_number_for_one_stream = tensor.ndim == 0 and count == 1
+        if tensor.shape not in ((count,), (count, 1)) and not is_number_for_one_stream:
             raise ValueError(
-                f"{name} must have shape [{count}], one per stream, got {list(values.shape)}"
+                f"{name} must have shape [{count}], one per stream, got {list(tensor.shape)}"
             )
-        return self._on_device(name, values.reshape(count))
+        self._check_names(name, values, axes_of(name, values, ["streams"]))
+        return self._on_device(name, tensor.reshape(count))
 
     def _read_labels(self, labels: Labels, num_classes: int | None) -> tuple[Tensor, Tensor]:
         """Return the labels [S], as class indices if there are classes, and which are known."""
         return check_labels(self._per_stream("labels", labels), num_classes)
+
+
+def forgetting_names_on_error(method: Method) -> Method:
+    """Keep a call that raises from teaching its module the names of its arguments."""
+
+    @wraps(method)
+    def call(self: Streams, /, *arguments: Any, **keywords: Any) -> Any:
+        before = self._names
+        try:
+            return method(self, *arguments, **keywords)
+        except BaseException:
+            self._names = before
+            raise
+
+    return cast(Method, call)
 
 
 def check_labels(labels: Tensor, num_classes: int | None) -> tuple[Tensor, Tensor]:

@@ -26,6 +26,7 @@ from torchstable.online._streams import (
     are_distributions,
     at_label,
     check_num_classes,
+    forgetting_names_on_error,
     has_any,
 )
 
@@ -138,6 +139,7 @@ class _ThresholdTracker(Delayed):
             self._await_labels(inputs=exact, sets=sets, thresholds=self.thresholds)
         return sets
 
+    @forgetting_names_on_error
     def update(self, predictions: TensorLike, labels: Labels) -> None:
         """End the step: count the misses, and move the thresholds.
 
