@@ -12,8 +12,8 @@ from torchstable._calibration.positions import from_common_scale
 from torchstable._calibration.rows import Measured
 from torchstable._calibration.streams import Shape
 from torchstable._calibration.summary import Contender, Subset, Summary
-from torchstable._core.arrays import Names
 from torchstable._core.devices import moved_to, raised_to
+from torchstable._core.names import Names
 from torchstable._core.quantiles import points_needed
 from torchstable._core.warn import warn
 from torchstable._rules.base import Rule

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstable._core.arrays import Names, check_names
 from torchstable._core.checks import check_calibration_size
 from torchstable._core.distributed import Peers
 from torchstable._core.inputs import Targets
+from torchstable._core.names import Names, check_names
 from torchstable._core.noise import uniform_noise
 
 _BATCH_ELEMENTS = 2**22

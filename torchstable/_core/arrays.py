@@ -10,9 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstable._core.names import Names as Names
-from torchstable._core.names import axes_of, axes_of_parts, is_labelled, names_of
-from torchstable._core.names import check_names as check_names
+from torchstable._core.names import axes_of_parts, is_labelled
 
 Array = np.ndarray[Any, Any]
 
@@ -106,10 +104,3 @@ def plain_tensor(name: str, value: Tensor) -> Tensor:
     has_plain_values = kind.__torch_dispatch__ is Tensor.__torch_dispatch__
     is_converted = has_plain_values and not torch.compiler.is_compiling()
     return value.as_subclass(Tensor) if is_converted else value
-
-
-def names_in(name: str, outputs: Any) -> Names | None:
-    """Return the names in a frame, or in a list of frames or series."""
-    if not isinstance(outputs, (list, tuple)):
-        return names_of(outputs, axes_of(name, outputs, ["rows", "columns"]))
-    return names_of(outputs, axes_of_parts(name, outputs, "models", ["rows", "columns"]))

@@ -11,11 +11,18 @@ from torch import Tensor
 from torchstable._calibration.options import Options
 from torchstable._calibration.p_values import find_p_values
 from torchstable._calibration.record import Calibration
-from torchstable._core.arrays import check_names, names_in
 from torchstable._core.devices import moved_to, raised_to, resident
-from torchstable._core.inputs import Outputs, TensorLike, as_tensor, chosen_models, group_ids
+from torchstable._core.inputs import (
+    Outputs,
+    TensorLike,
+    as_tensor,
+    chosen_models,
+    group_ids,
+    shape_of,
+)
 from torchstable._core.layout import Checked, Layout, in_positions
 from torchstable._core.modes import is_unobserved
+from torchstable._core.names import check_names, names_of
 from torchstable._core.noise import NoiseWatch, uniform_noise
 from torchstable._core.warn import warn
 from torchstable._kernels.dispatch.backends import forced_backend
@@ -164,7 +171,7 @@ class CalibratedHead:
         if (head := self.for_outputs(outputs)) is not self:
             return head.p_values(outputs, groups, generator, choices, targets, contains)
         self.calibration.check_has_p_values()
-        rule, operands, positions = self._rule_and_operands(outputs, groups)
+        rule, operands, positions = self._rule_and_operands(outputs, groups, choices, targets)
         noise, draw = self._randomness(operands, positions, generator, choices)
         index = rule.choose(self._score, operands, noise, draw)
         find = partial(find_p_values, self.calibration, rule, self._score, operands, noise, index)
@@ -261,16 +268,16 @@ class CalibratedHead:
     def _sets_in_steps(
         self, outputs: Outputs, groups: Any, generator: torch.Generator | None, choices: Any
     ) -> tuple[Tensor, Tensor]:
-        rule, operands, positions = self._rule_and_operands(outputs, groups)
+        rule, operands, positions = self._rule_and_operands(outputs, groups, choices)
         noise, draw = self._randomness(operands, positions, generator, choices)
         sets, index = rule.sets(self._score, operands, noise, draw)
         return self._restored(sets, index, positions)
 
     def _rule_and_operands(
-        self, outputs: Outputs, groups: Any
+        self, outputs: Outputs, groups: Any, choices: Any = None, targets: Any = None
     ) -> tuple[Rule, Operands, tuple[int, ...]]:
         """Check and lay out the inputs. Also return the shape of their positions."""
-        outputs, groups = self._checked(outputs, groups)
+        outputs, groups = self._checked(outputs, groups, choices, targets)
         parts, positions = self._layout.arrange(outputs, self._position_axes, self._some_models)
         thresholds, ids, parameters, _, numbers = self._state().on(parts[0].device)
         if self._position_axes and (groups is not None or numbers is not None):
@@ -317,7 +324,9 @@ class CalibratedHead:
             index = numbers[index] if positions else numbers.index_select(0, index)
         return self._layout.restore(sets, index, positions) if positions else (sets, index)
 
-    def _checked(self, outputs: Outputs, groups: TensorLike | None) -> tuple[Any, Tensor | None]:
+    def _checked(
+        self, outputs: Outputs, groups: TensorLike | None, choices: Any = None, targets: Any = None
+    ) -> tuple[Any, Tensor | None]:
         """Return the inputs as tensors of the types that the operators read, or raise."""
         if self._position_axes and self._lack_positions(outputs):
             raise ValueError(
@@ -325,15 +334,15 @@ class CalibratedHead:
                 f"positions={self.calibration.options.positions!r}, which is a promise for whole "
                 "examples: pass all their positions, or calibrate with positions='mean'"
             )
+        per_point = {"groups": groups, "choices": choices, "targets": targets}
+        if axes := self._layout.agreed_axes(outputs, self._position_axes, per_point):
+            check_names(self._layout.name, names_of(outputs, axes), self.calibration.names)
         checked = self._layout.check(outputs, self._position_axes, self._some_models)
         self._check_shape(checked)
         check_groups_given(self.calibration.options, groups)
         is_stack = isinstance(checked.outputs, Tensor)
         parts = [checked.outputs] if is_stack else [checked.outputs[k] for k in self._rule.models]
         if not torch.compiler.is_compiling():
-            if type(outputs) is not Tensor:
-                name = self._layout.name
-                check_names(name, names_in(name, outputs), self.calibration.names)
             self._warn_if_too_coarse(parts)
         ids = None if groups is None else group_ids(groups, parts[0])
         if self._has_gradient:
@@ -350,12 +359,12 @@ class CalibratedHead:
         candidates, width, _ = self.calibration.shape
         widths = self._layout.widths
         if not isinstance(outputs, (list, tuple)):
-            shape: Any = getattr(outputs, "shape", ())
+            shape: Any = shape_of(outputs)
             if width == 1:
                 return len(shape) == 2 and shape[1] == candidates
             return len(shape) == 3 and shape[1] == candidates and shape[2] == width
         model = self._rule.models[0]
-        shape = getattr(outputs[model], "shape", ()) if model < len(outputs) else ()
+        shape = shape_of(outputs[model]) if model < len(outputs) else ()
         width = widths[model % len(widths)] if widths else width
         return len(shape) == 1 if width == 1 else len(shape) == 2 and shape[1] == width
 
@@ -363,9 +372,11 @@ class CalibratedHead:
         name = self._layout.name
         candidates, width, positions = self.calibration.shape
         if checked.candidates != candidates or checked.width != width:
+            points = [None] * (1 + self._position_axes)
+            cure = self._layout.cure_for_stack(checked.outputs, points, candidates)
             raise ValueError(
                 f"{name} has {checked.candidates} candidates with {checked.width} values each, but "
-                f"the head was calibrated with {candidates} and {width}"
+                f"the head was calibrated with {candidates} and {width}{cure}"
             )
         if self._position_numbers is not None and checked.positions != positions:
             raise ValueError(
