@@ -13,6 +13,7 @@ from torchstable._calibration import summary as _summary
 from torchstable._core.quantiles import conformal_threshold
 from torchstable._example import example_logits
 from torchstable._heads import ConformalClassifier, ConformalModel, ConformalRegressor, export
+from torchstable._heads.drift import DriftMonitor
 from torchstable._kernels.dispatch.backends import active_backend, use_backend
 from torchstable._selectors import (
     AdaMinSE,
@@ -33,6 +34,7 @@ __all__ = [
     "ConformalClassifier",
     "ConformalModel",
     "ConformalRegressor",
+    "DriftMonitor",
     "Exponential",
     "IntervalUnion",
     "Laplace",

@@ -107,6 +107,30 @@ def test_a_head(name, how):
     assert events.count("operation") <= 100 * len(head._options.score_arguments)
 
 
+@pytest.mark.parametrize(
+    ("name", "how"), [("maps", "never moved"), ("fewer", "loaded"), ("all", "calibrated there")]
+)
+def test_a_drift_monitor(name, how):
+    head, outputs, targets, _ = head_and_data(name)
+    head.calibrate(outputs, targets, generator=seeded())
+    expected, monitor = (ts.DriftMonitor(head).calibrate(outputs) for _ in range(2))
+    if how == "calibrated there":
+        monitor.calibrate(there(outputs))
+    elif how == "loaded":
+        monitor = ts.DriftMonitor(head).to(DEVICE)
+        monitor.load_state_dict(expected.state_dict())
+    drifted = tree_map_only(torch.Tensor, lambda each: each / 4, outputs)
+    moved = there(drifted)
+    events = events_of(lambda: (monitor.update(moved), monitor.alarm, monitor.evidence))
+    assert not {"copy", "wait"} & set(events)
+    assert events.count("operation") <= 130
+    expected.update(drifted)
+    expected.update(drifted)
+    assert expected.log_evidence > 0
+    assert_same(dict(monitor.named_buffers()), dict(expected.named_buffers()))
+    assert not {"copy", "wait"} & set(events_of(monitor.reset))
+
+
 def test_a_copy_follows_a_head_that_is_changed_in_place():
     head = ts.ConformalRegressor(0.5).calibrate([[0.0]], [1.0])
     head(there(torch.zeros(1, 1)))
