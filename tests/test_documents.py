@@ -131,4 +131,4 @@ def test_the_benchmark_of_heuristics_switches_them_off(run, tmp_path):
 def test_the_quick_audit_finds_no_fault_and_its_controls_fail(run):
     printed = run("benchmarks.audit.__main__", "--quick")
     assert "\n0 faults" in printed
-    assert printed.count("SHORT |") == 4
+    assert printed.count("SHORT |") == printed.count("| yes ") >= 8

@@ -14,26 +14,25 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-import torchstable as ts
-from benchmarks.audit.cases import (
-    ALPHA,
-    Case,
-    adaminse_coverage,
-    cases,
-    head_coverage,
-    rank_coverage,
-)
+from benchmarks.audit.cases import ALPHA, Case, cases, head_coverage
+from benchmarks.audit.controls import coverage_controls
+from benchmarks.audit.drift import drift_checks
 from benchmarks.audit.generators import GENERATORS
 from benchmarks.audit.positions import PROMISES, position_cases, position_coverage
 from benchmarks.report import Parser
+
+# Each of these functions yields the rows of one table, as `Check`s.
+CHECKS = {
+    "Controls": coverage_controls,
+    "Streams that never raise a false alarm": drift_checks,
+}
 
 SHORT_BY = 3.3  # Standard errors. A shortfall of 0.002 is five of them.
 WANTED_ERROR, CLEAR_BY = 0.0004, 10
 
 NOTE = (
     "A cell gets runs until its standard error is 0.0004, or it is 10 of them from the promise. "
-    "One "
-    "that is 3.3 below is marked SHORT. There are 4 models and 99 calibration points. *Benign* "
+    "One that is 3.3 below is marked SHORT. There are 4 models and 99 calibration points. *Benign* "
     "models are independent, *tied* ones lie on a coarse grid, and a *tiny sample* has 19 points. "
     "In the *worst case*, one model at a time is badly wrong, and it has the smallest set."
 )
@@ -63,19 +62,13 @@ def estimate(
         rates = torch.cat([rates, coverage(runs)])
 
 
-class Naive(ts.Smallest):
-    """The smallest set, with no price paid for choosing it."""
-
-    def required_base_alpha(self, alpha: float, num_candidates: int) -> float:
-        return alpha
-
-
 def main() -> int:
     parser = Parser(__name__, __doc__)
     parser.add_argument("--quick", action="store_true", help="few runs: finds only gross faults")
     options = parser.parse_args()
     torch.manual_seed(0)
-    warnings.filterwarnings("ignore", ".*(too few|AdaMinSE may miss)")  # Both are on purpose here.
+    # These are on purpose here.
+    warnings.filterwarnings("ignore", ".*(too few|AdaMinSE may miss|will hold everything)")
     measure = partial(estimate, is_quick=options.quick)
 
     runs, faults = 60 if options.quick else 2000, 0
@@ -120,41 +113,23 @@ def main() -> int:
         for case in tqdm(list(position_cases()), "Auditing positions", disable=None)
     ]
 
-    flattened = partial(
-        position_coverage, Case("", "", "scaled", {"blend": False}), "mean", is_flattened=True
-    )
-    naive = Case("", "", "scaled", {"selector": Naive(), "recalibrate": False})
-    true_bound = 1 - ts.AdaMinSE(ALPHA, 0.05).miscoverage_bound(0.05, 100)
-    controls = []
-    for name, coverage, promised, must_fail in [
-        (
-            "naive smallest set, worst case",
-            partial(head_coverage, naive, GENERATORS["worst case"]),
-            1 - ALPHA,
-            True,
-        ),
-        ("positions taken as points", lambda runs: flattened(3 * runs), 1 - ALPHA, True),
-        ("AdaMinSE, the paper's bound", adaminse_coverage, 1 - ALPHA, True),
-        ("AdaMinSE, corrected bound", adaminse_coverage, true_bound, False),
-        ("recalibration, the paper's rank", partial(rank_coverage, False), 1 - ALPHA, True),
-        ("recalibration, corrected rank", partial(rank_coverage, True), 1 - ALPHA, False),
-    ]:
-        result = measure(coverage, promised, 2000)
-        faults += result.is_short() != must_fail
-        controls.append(
-            {
-                "control": name,
-                "promised": promised,
-                "observed": str(result),
-                "error": f"{result.error:.4f}",
-            }
-        )
+    tables = {"Observed coverage": rows, "With positions": with_positions}
+    for title, checks in CHECKS.items():
+        tables[title] = []
+        for check in checks():
+            result = measure(check.outcomes, check.promised, check.runs(options.quick))
+            faults += result.is_short() != check.must_fail
+            tables[title].append(
+                {
+                    "check": check.name,
+                    "promised": check.promised,
+                    "observed": str(result),
+                    "error": f"{result.error:.4f}",
+                    "must fall short": "yes" if check.must_fail else "no",
+                }
+            )
 
-    parser.report(
-        options,
-        {"Observed coverage": rows, "With positions": with_positions, "Controls": controls},
-        NOTE,
-    )
+    parser.report(options, tables, NOTE)
     print(f"\n{faults} faults")
     return int(faults > 0)
 

@@ -1,7 +1,7 @@
 """What is audited. Each function returns the coverage of many independent calibrations."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +20,30 @@ class Case(NamedTuple):
     rule: str
     score: str
     options: dict[str, Any]
+
+
+class Check(NamedTuple):
+    """A promise that some mean is at least `promised`.
+
+    Attributes:
+        name: The row's title.
+        outcomes: Returns one independent number for each of so many runs, such as its coverage, or
+            1 if the run kept a promise and 0 if it did not.
+        promised: The least mean that is allowed.
+        must_fail: Whether this is a control, which is a fault unless it falls short.
+        quick_runs: All the runs that the quick audit makes.
+        full_runs: The runs that the full audit adds at a time.
+    """
+
+    name: str
+    outcomes: Callable[[int], Tensor]
+    promised: float
+    must_fail: bool = False
+    quick_runs: int = 2000
+    full_runs: int = 2000
+
+    def runs(self, is_quick: bool) -> int:
+        return self.quick_runs if is_quick else self.full_runs
 
 
 def cases() -> Iterator[Case]:
