@@ -1,7 +1,6 @@
 """The rules that return one model's own set: always the same model's, or one chosen by size."""
 
 import dataclasses
-import functools
 from typing import Any, Self
 
 import torch
@@ -91,13 +90,22 @@ class Selection(Rule):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StableSelection(Selection):
-    """A stable selector sees the real sizes, and the candidates are built at a lower level."""
+    """A stable selector sees the real sizes, and the candidates are built at a lower level.
+
+    Attributes:
+        stability: The selector's (scale, tau), which it may have to read from the device. It is
+            empty for a state of format version 3 or lower.
+    """
+
+    stability: tuple[float, ...] = ()
 
     proof = Stability()
 
     @classmethod
     def among(cls, selector: SelectorArgument, models: tuple[int, ...]) -> Self:
-        return cls(repr(selector), models, selector=selector)
+        assert isinstance(selector, Selector)
+        stability = tuple(map(float, selector.stability(len(models))))
+        return cls(repr(selector), models, selector=selector, stability=stability)
 
     def measure(
         self, score: Score, outputs: Tensor, targets: Tensor, noise: Tensor | None, draw: Draw
@@ -111,14 +119,19 @@ class StableSelection(Selection):
 
     def p_values(self, of_candidate: Tensor) -> Tensor:
         """Stability bounds the chance of a small one as it bounds that of a miss."""
-        scale, tau = self._stability
+        assert isinstance(self.selector, Selector)
+        scale, tau = self.stability or self.selector.stability(len(self.models))
         return (scale * of_candidate + tau).clamp(max=1)
 
-    @functools.cached_property
-    def _stability(self) -> tuple[float, float]:
-        """It is kept, since a selector may have to read its prior from the device."""
-        assert isinstance(self.selector, Selector)
-        return self.selector.stability(len(self.models))
+    def stored(self) -> dict[str, Any]:
+        return super().stored() | {"stability": list(self.stability)}
+
+    @classmethod
+    def restored(
+        cls, facts: dict[str, Any], parameters: Tensor | None, selector: SelectorArgument
+    ) -> Self:
+        rule = super().restored(facts, parameters, selector)
+        return dataclasses.replace(rule, stability=tuple(facts.get("stability", ())))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
