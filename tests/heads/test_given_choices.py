@@ -71,6 +71,20 @@ def test_one_choice_for_an_example_serves_its_positions(positions):
     )
 
 
+def test_a_repeated_call_reads_and_checks_its_own_choices():
+    logits, labels = classification(200)
+    head = ts.ConformalClassifier(0.1, selector="given").calibrate(
+        logits, labels, choices=labels % 3
+    )
+    for choices in (labels % 3, (labels % 2).int(), torch.stack([labels % 2] * 2, 1)[:, 0]):
+        with ts.use_backend("reference"):
+            expected = head(logits, choices=choices)
+        torch.testing.assert_close(head(logits, choices=choices), expected)
+    for choices in (labels, None, labels[1:] % 3):
+        with pytest.raises(ValueError, match="choices"):
+            head(logits, choices=choices)
+
+
 def test_it_is_stored():
     logits, labels = classification(200)
     choices = torch.arange(200) % 3

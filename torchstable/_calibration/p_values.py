@@ -34,6 +34,8 @@ def find_p_values(
     Given real `targets` [*points], and the test of whether an interval `contains` one, C is 1.
     """
     candidates = len(rule.models) if rule.selects else 1
+    all_levels = resident(calibration.tensors["ladder_levels"], index.device, raised_to)
+    lengths = (all_levels < torch.inf).sum(-1)
 
     def formula(outputs: Tensor, rows: Tensor, noise: Any, index: Tensor, targets: Any) -> Tensor:
         sets_at = rule.nested_sets(score, outputs.detach(), noise)
@@ -43,19 +45,24 @@ def find_p_values(
                 return sets_at(thresholds)
             return contains(sets_at(thresholds[..., 0]), targets[:, None])[..., None]
 
-        levels = _least_levels(calibration, holds, rows, candidates)
+        levels = _least_levels(calibration, lengths, holds, rows, candidates)
         return rule.p_values(take_candidate(levels, index))
 
     return _with_row_numbers(operands).map(formula, noise, index, targets)
 
 
 def _least_levels(
-    calibration: Calibration, holds: Callable[[Tensor], Tensor], rows: Tensor, candidates: int
+    calibration: Calibration,
+    lengths: Tensor,
+    holds: Callable[[Tensor], Tensor],
+    rows: Tensor,
+    candidates: int,
 ) -> Tensor:
     """Return the levels [n, M, C] at which the M candidates begin to leave each label out.
 
     `holds` maps thresholds [n, M, C or 1] to whether the sets at those hold the labels. `rows` [n]
     are the points' rows in the table of thresholds, which stand for their groups and positions.
+    `lengths` says how many steps each ladder has.
     """
     tensors, axes, device = calibration.tensors, calibration.axes, rows.device
     levels = resident(tensors["ladder_levels"], device, raised_to)
@@ -68,22 +75,24 @@ def _least_levels(
         cells = cells * axes.classes + torch.arange(axes.classes, device=device)
     _, columns, steps = levels.shape
     column = torch.arange(candidates, device=device)[:, None] % columns
-    first_step = (cells * columns + column) * steps
+    ladders = cells * columns + column
+    first = ladders * steps
+    end = first + lengths.flatten()[ladders]
+    levels, thresholds = levels.flatten(), thresholds.flatten()
 
-    def look_up(values: Tensor, step: Tensor) -> Tensor:
-        found = values.flatten()[first_step + step.clamp(max=steps - 1)]
-        return found.masked_fill(step >= steps, torch.inf)
-
-    holding = torch.zeros_like(first_step)  # So many of the first steps hold the label.
+    leaving = first  # The first step that is not yet known to hold the label.
     for power in reversed(range(steps.bit_length())):
-        step = holding + (2**power - 1)
-        tried = look_up(thresholds, step)
+        step = leaving + (2**power - 1)
+        tried = thresholds.take(step.clamp(max=len(thresholds) - 1))
         is_held = holds(tried if scales is None else from_common_scale(tried, scales))
-        holding = holding + 2**power * (is_held & (look_up(levels, step) < torch.inf))
+        leaving = leaving.add(is_held & (step < end), alpha=2**power)
 
-    is_possible = holds(thresholds.new_full(first_step.shape, torch.inf))  # Not beyond `bounds`.
     # `Ladder.at` takes a step a hair before its level, and so must a p-value.
-    return (look_up(levels, holding) / ROUNDING_GUARD).clamp(max=1) * is_possible
+    found = (levels.take(leaving.clamp(max=len(levels) - 1)) / ROUNDING_GUARD).where(
+        leaving < end, 1
+    )
+    is_possible = holds(thresholds.new_full(first.shape, torch.inf))  # Not beyond `bounds`.
+    return found * is_possible
 
 
 def _with_row_numbers(operands: Operands) -> Operands:

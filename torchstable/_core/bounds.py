@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstable._core.checks import check_number
+from torchstable._core.modes import is_unobserved
 
 BoundsArgument = tuple[float | None, float | None] | None
 
@@ -53,9 +54,9 @@ class TargetBounds(NamedTuple):
         return self.exact if dtype == torch.float64 else self.in_float32
 
     def clip(self, intervals: Tensor) -> Tensor:
-        """Clip intervals, in place unless they carry a gradient."""
+        """Clip intervals, in place unless torch is following the call."""
         low, high = self.for_type(intervals.dtype)
-        if intervals.requires_grad:
+        if intervals.requires_grad or not is_unobserved():
             return intervals.clamp(low, high)
         return intervals.clamp_(low, high)
 

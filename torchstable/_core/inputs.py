@@ -248,17 +248,17 @@ def group_ids(groups: TensorLike, outputs: Tensor) -> Tensor:
     return groups.long()
 
 
-def chosen_models(choices: TensorLike, points: Tensor, count: int) -> Tensor:
-    """Return a model's number for each point, on the device of `points` [B, *positions].
+def chosen_models(choices: TensorLike, points: tuple[int, ...], count: int) -> Tensor:
+    """Return a model's number for each of the `points`, whose shape is [B, *positions].
 
     One number for each example serves all its positions. Where reading the numbers would mean
     waiting for a device, any that is out of range counts as the nearest model's.
     """
     choices = as_tensor("choices", choices).detach()
-    examples = points.shape[:1]
-    if choices.shape not in (points.shape, examples, (*examples, 1)):
+    examples = points[:1]
+    if choices.shape not in (points, examples, (*examples, 1)):
         raise ValueError(
-            f"choices must have shape {list(points.shape)}, one model's number for each point, got "
+            f"choices must have shape {list(points)}, one model's number for each point, got "
             f"{list(choices.shape)}"
         )
     if choices.is_floating_point() and choices.shape[0]:
@@ -270,9 +270,9 @@ def chosen_models(choices: TensorLike, points: Tensor, count: int) -> Tensor:
     if is_readable(choices) and not torch.equal(numbers, choices):
         wrong = int(choices[numbers != choices][0])
         raise ValueError(f"choices must be models' numbers from 0 to {count - 1}, got {wrong}")
-    if choices.shape != points.shape:
-        numbers = numbers.reshape(-1, *[1] * (points.ndim - 1)).expand(points.shape).contiguous()
-    return moved_to(numbers, points.device)
+    if choices.shape != points:
+        numbers = numbers.reshape(*examples, *[1] * (len(points) - 1)).expand(points)
+    return numbers.contiguous()
 
 
 def check_distribution(name: str, weights: TensorLike, tolerance: float = _SUM_TOLERANCE) -> Tensor:

@@ -244,11 +244,9 @@ class Head(Stateful):
         shape = Shape(checked.candidates, checked.width, positions)
         ids = None if groups is None else group_ids(groups, answers.values)
         if choices is not None:
-            points = answers.values.reshape(checked.examples, *checked.positions)
-            on_cpu = as_tensor("choices", choices).cpu()
-            choices = chosen_models(on_cpu, points, checked.candidates).reshape(
-                answers.values.shape
-            )
+            points = checked.examples, *checked.positions
+            choices = chosen_models(as_tensor("choices", choices).cpu(), points, checked.candidates)
+            choices = choices.view(answers.values.shape)
         return Batch(parts, answers, ids, shape, self._names(outputs, axes, shape), choices)
 
     def _names(self, outputs: Outputs, axes: Axes, shape: Shape) -> Names | None:

@@ -82,15 +82,16 @@ class CalibratedHead:
         self._has_gradient = score.is_regression()  # An interval has one, and a label set has none.
 
         method = rule.method()
-        if options.is_given:  # The choices are checked on every call, even with only one model.
-            method = None
         self._kernel = method and score.kernel(method, self._point_axes, self._classes_first)
         self._takes_noise = self._kernel is not None and self._kernel.takes_noise
         self._drawing_selector: Selector | None = None  # The one whose draw the kernel makes.
         if self._kernel and method and method.method in (MINSE, ADAMINSE):
             assert isinstance(options.selector, Selector)
             self._drawing_selector = options.selector
-        self._is_random = self._has_score_noise or self._drawing_selector is not None
+        self._takes_draws = self._drawing_selector is not None or (
+            options.is_given and rule.selects
+        )
+        self._has_more_inputs = self._has_score_noise or self._takes_draws or options.is_given
 
         positions = calibration.axes.positions
         device = self._tensors["thresholds"].device
@@ -138,23 +139,23 @@ class CalibratedHead:
         """Return each point's set, and the index of its candidate."""
         if self._position_axes and (head := self.for_outputs(outputs)) is not self:
             return head.sets(outputs, groups, generator, choices)
-        if self._kernel is None or choices is not None:
+        if self._kernel is None:
             return self._sets_in_steps(outputs, groups, generator, choices)
-        key = self._plan_key(outputs, groups)
+        key = self._plan_key(outputs, groups, choices)
         if key is not None and (known := self._plans.get(key)) is not None:
             plan, state, _ = known
-            return self._run_kernel(plan, state, outputs, groups, generator)
-        outputs, groups = self._checked(outputs, groups)
-        if key is None or key != self._plan_key(outputs, groups):
-            # Torch is watching, or the checks had to convert something and so cannot be skipped.
-            return self._run_kernel(self._call_operator, None, outputs, groups, generator)
-        return self._run_kernel(partial(self._make_plan, key), None, outputs, groups, generator)
+            return self._run_kernel(plan, state, outputs, groups, generator, choices)
+        outputs, groups = self._checked(outputs, groups, choices)
+        # Otherwise torch is watching, or the checks converted something and so cannot be skipped.
+        may_plan = key is not None and key == self._plan_key(outputs, groups, choices)
+        plan = partial(self._make_plan, key) if may_plan else self._call_operator
+        return self._run_kernel(plan, None, outputs, groups, generator, choices)
 
-    def ballots(self, outputs: Outputs, groups: Any) -> tuple[Tensor, Tensor]:
+    def ballots(self, outputs: Outputs, groups: Any, choices: Any) -> tuple[Tensor, Tensor]:
         """Return the sets [B, *positions, M, ...] that vote, and their weights."""
         if (head := self.for_outputs(outputs)) is not self:
-            return head.ballots(outputs, groups)
-        rule, operands, positions = self._rule_and_operands(outputs, groups)
+            return head.ballots(outputs, groups, choices)
+        rule, operands, positions = self._rule_and_operands(outputs, groups, choices)
         sets, weights = rule.ballots(self._score, operands.replace(classes_first=False))
         return in_positions(sets, positions), in_positions(weights, positions)
 
@@ -172,7 +173,7 @@ class CalibratedHead:
             return head.p_values(outputs, groups, generator, choices, targets, contains)
         self.calibration.check_has_p_values()
         rule, operands, positions = self._rule_and_operands(outputs, groups, choices, targets)
-        noise, draw = self._randomness(operands, positions, generator, choices)
+        noise, draw = self._noise_and_draw(operands.outputs[0], positions, generator, choices)
         index = rule.choose(self._score, operands, noise, draw)
         find = partial(find_p_values, self.calibration, rule, self._score, operands, noise, index)
         if targets is None:
@@ -191,6 +192,7 @@ class CalibratedHead:
         outputs: Any,
         groups: Tensor | None,
         generator: torch.Generator | None,
+        choices: Any,
     ) -> tuple[Tensor, Tensor]:
         """Run checked inputs through the operator. `state` is None unless the plan has it ready."""
         if self._must_arrange or type(outputs) is not Tensor:
@@ -204,9 +206,9 @@ class CalibratedHead:
         elif self._position_axes and (groups is not None or numbers is not None):
             groups, ids = _rows_of_positions(first, groups, ids, numbers)
         noise = draws = None
-        if self._is_random:
-            noise, draw = self._noise_and_draw(first, generator)
-            draws = None if self._drawing_selector is None else draw()
+        if self._has_more_inputs:
+            noise, draw = self._noise_and_draw(first, positions, generator, choices)
+            draws = draw() if self._takes_draws else None
         if self._takes_noise:
             sets, index = plan(parts, thresholds, groups, ids, parameters, prior, noise, draws)
         else:
@@ -217,7 +219,7 @@ class CalibratedHead:
         assert self._kernel is not None
         return self._kernel.operator(*tensors, *self._kernel.settings)
 
-    def _make_plan(self, key: tuple[Any, ...], *tensors: Any) -> Any:
+    def _make_plan(self, key: Any, *tensors: Any) -> Any:
         """Run the operator, and keep its plan for the next call with this key."""
         assert self._kernel is not None
         plan = self._kernel.operator.plan(*tensors, *self._kernel.settings)
@@ -230,9 +232,9 @@ class CalibratedHead:
             self._plans.add(key, (plan, own.on(first.device) if is_resident else None, own))
         return plan(*tensors)
 
-    def _plan_key(self, outputs: Any, groups: Any) -> tuple[Any, ...] | None:
+    def _plan_key(self, outputs: Any, groups: Any, choices: Any) -> tuple[Any, ...] | None:
         """Return all that the checks and the plan depend on, or None if no plan may be used."""
-        if not is_unobserved():
+        if not is_unobserved() or (choices is not None and type(choices) is not Tensor):
             return None
         count: int | None = None
         parts: Any = (outputs,)
@@ -247,7 +249,7 @@ class CalibratedHead:
             for part in parts:
                 if part is not None and part.requires_grad and torch.is_grad_enabled():
                     return None
-        key = [forced_backend(), count, groups is None, *of_inputs]
+        key = [forced_backend(), count, groups is None, choices is None, *of_inputs]
         # Users and tools can put other tensors in a module's buffers.
         for buffers, name in self._buffers_read:
             if type(tensor := buffers[name]) is Tensor:
@@ -269,7 +271,7 @@ class CalibratedHead:
         self, outputs: Outputs, groups: Any, generator: torch.Generator | None, choices: Any
     ) -> tuple[Tensor, Tensor]:
         rule, operands, positions = self._rule_and_operands(outputs, groups, choices)
-        noise, draw = self._randomness(operands, positions, generator, choices)
+        noise, draw = self._noise_and_draw(operands.outputs[0], positions, generator, choices)
         sets, index = rule.sets(self._score, operands, noise, draw)
         return self._restored(sets, index, positions)
 
@@ -287,29 +289,23 @@ class CalibratedHead:
         )
         return self._rule.with_parameters(parameters), operands, positions
 
-    def _randomness(
+    # The steps of both.
+
+    def _noise_and_draw(
         self,
-        operands: Operands,
+        first: Tensor,
         positions: tuple[int, ...],
         generator: torch.Generator | None,
         choices: Any,
     ) -> tuple[Tensor | None, Callable[[], Tensor]]:
-        """Return the score's noise, and the rule's `Draw`: the selector's noise, or the choices."""
-        check_choices_given(self.calibration.options, choices)
-        if choices is None:
-            return self._noise_and_draw(operands.outputs[0], generator)
-        points = operands.same_index(0)
-        index = chosen_models(choices, in_positions(points, positions), len(self._rule.models))
-        noise, _ = self._noise_and_draw(operands.outputs[0], generator)
-        return noise, lambda: index.reshape(points.shape)
-
-    # The steps of both.
-
-    def _noise_and_draw(
-        self, first: Tensor, generator: torch.Generator | None
-    ) -> tuple[Tensor | None, Callable[[], Tensor]]:
-        """Return the score's noise if it has any, and the way to draw the selector's."""
+        """Return the score's noise if it has any, and the rule's `Draw`."""
         points = first.shape[: self._point_axes]
+        if choices is not None:
+            shape = (points[0], *positions) if positions else points
+            index = chosen_models(choices, shape, len(self._rule.models))
+            index = moved_to(index.flatten(1) if len(positions) > 1 else index, first.device)
+            noise = self._noise.draw(points, first, generator) if self._has_score_noise else None
+            return noise, lambda: index
         if not self._has_score_noise:
             return None, partial(self._noise.draw, points, first, generator)
         # Only a call's first draw is watched, so that the same one is compared each time.
@@ -340,6 +336,7 @@ class CalibratedHead:
         checked = self._layout.check(outputs, self._position_axes, self._some_models)
         self._check_shape(checked)
         check_groups_given(self.calibration.options, groups)
+        check_choices_given(self.calibration.options, choices)
         is_stack = isinstance(checked.outputs, Tensor)
         parts = [checked.outputs] if is_stack else [checked.outputs[k] for k in self._rule.models]
         if not torch.compiler.is_compiling():

@@ -16,7 +16,6 @@ from torchstable._core.inputs import Outputs, Targets, TensorLike, check_classes
 from torchstable._core.layout import Checked, Layout
 from torchstable._core.warn import warn
 from torchstable._heads.base import Head
-from torchstable._heads.calibrated import check_choices_given
 from torchstable._rules.base import SelectorArgument
 from torchstable._scores.labels import (
     LOOK_LIKE_PROBABILITIES,
@@ -225,8 +224,7 @@ class ConformalClassifier(Head):
         """
         if not self._options.vote:
             return SelectedSets(*self._ready().sets(logits, groups, generator, choices))
-        check_choices_given(self._options, choices)
-        sets, size = vote_sets(*self._ready().ballots(logits, groups))
+        sets, size = vote_sets(*self._ready().ballots(logits, groups, choices))
         return VotedSets(sets.movedim(-1, self._layout.class_axis(sets.ndim - 2)), size)
 
     def p_values(

@@ -16,7 +16,6 @@ from torchstable._core.inputs import Outputs, Targets, TensorLike, read_targets
 from torchstable._core.layout import Checked, Layout
 from torchstable._core.sets import interval_contains
 from torchstable._heads.base import Head
-from torchstable._heads.calibrated import check_choices_given
 from torchstable._rules.base import SelectorArgument
 from torchstable._scores.fingerprints import name_of
 from torchstable._scores.intervals import regression_score
@@ -189,8 +188,7 @@ class ConformalRegressor(Head):
         """
         bounds = self._bounds
         if self._options.vote:
-            check_choices_given(self._options, choices)
-            intervals, weights = self._ready().ballots(predictions, groups)
+            intervals, weights = self._ready().ballots(predictions, groups, choices)
             return vote_intervals(intervals if bounds is None else bounds.clip(intervals), weights)
         intervals, index = self._ready().sets(predictions, groups, generator, choices)
         return SelectedIntervals(intervals if bounds is None else bounds.clip(intervals), index)

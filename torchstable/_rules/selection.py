@@ -185,8 +185,8 @@ class GivenSelection(Selection):
         assert draw is not None
         return score.score_targets(outputs, targets, noise), draw()
 
-    def method(self) -> None:
-        return None
+    def method(self) -> Method:
+        return Method(GIVEN)
 
 
 def proxy_thresholds(points: AuxiliaryPoints) -> Tensor:
