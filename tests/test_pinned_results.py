@@ -1,28 +1,32 @@
 """Every rule, score, promise and operator still gives the results that were pinned.
 
-Rounding differs between processors and versions of torch, and a fit magnifies it, so real numbers
-get a tolerance. TORCHSTABLE_EXACT_PINS=1 demands every bit, which suits a change that should alter
-nothing, on a machine where the pins held exactly before it.
+Rounding differs between processors and versions of torch, so real numbers get a tolerance.
+TORCHSTABLE_EXACT_PINS=1 demands every bit, which suits a change that should alter nothing, on a
+machine where the pins held exactly before it.
+
+What "auto" learns may change from one release to the next. So where it compared rules, the saved
+state must give the pinned sets, and a fresh calibration only sets of about their size.
 """
 
 import functools
+import io
 import json
 import lzma
 import math
 import os
 import re
+import statistics
 import zipfile
 
 import pytest
 import torch
 
 import torchstable as ts
-from tests.saved.pinned import OPERATORS, RESULTS, heads, operators
+from tests.saved.pinned import OPERATORS, RESULTS, STATES, heads, operators
 from tests.saved.pinned.records import flattened
 
 IS_EXACT = os.environ.get("TORCHSTABLE_EXACT_PINS") == "1"
-# A network's training is chaotic: other vector instructions moved its intervals by up to 0.16.
-ROUNDING, FITTING, TRAINING = 1e-4, 1e-2, 0.3
+TOLERANCE = 1e-4
 
 
 @functools.cache
@@ -31,31 +35,22 @@ def pinned():
         return json.load(file)
 
 
-def is_close(found, expected, tolerance):
+@functools.cache
+def saved_states():
+    with lzma.open(STATES) as file:
+        return torch.load(io.BytesIO(file.read()))
+
+
+def is_close(found, expected):
     if isinstance(expected, float) and isinstance(found, float):
-        is_alike = math.isclose(found, expected, rel_tol=tolerance, abs_tol=tolerance)
+        is_alike = math.isclose(found, expected, rel_tol=TOLERANCE, abs_tol=TOLERANCE)
         return is_alike or (math.isnan(found) and math.isnan(expected))
     if not (isinstance(expected, dict) and isinstance(found, dict)):
         return found == expected
     if (found["dtype"], found["shape"]) != (expected["dtype"], expected["shape"]):
         return False
-    pairs = list(zip(found["values"], expected["values"], strict=True))
-    if expected["dtype"] == "torch.bool" and tolerance == FITTING:
-        # A class at the very edge of a set may cross it.
-        return sum(one != other for one, other in pairs) <= 2
-    return all(is_close(one, other, tolerance) for one, other in pairs)
-
-
-def tolerance_at(path, expected):
-    rule = expected.get("/summary/rule")
-    if "/comparison/" in path:
-        contender = expected[path.rpartition("/")[0] + "/0"]
-        return TRAINING if contender == "network" else FITTING
-    if rule == "network":
-        return math.inf if path == "/state/rule_parameters" else TRAINING
-    if rule == "learned blend" and path == "/state/ladder_levels":
-        return 0.1  # A level moves by a whole point's weight when two close scores change places.
-    return FITTING if rule == "learned blend" or "/size_by_models/" in path else ROUNDING
+    pairs = zip(found["values"], expected["values"], strict=True)
+    return all(is_close(one, other) for one, other in pairs)
 
 
 def differences(found, expected, is_exact=IS_EXACT):
@@ -69,7 +64,7 @@ def differences(found, expected, is_exact=IS_EXACT):
             return False
         if is_exact:
             return json.dumps(found[path]) == json.dumps(expected[path])
-        return is_close(found[path], expected[path], tolerance_at(path, expected))
+        return is_close(found[path], expected[path])
 
     return [path for path in expected | found if not agrees(path)]
 
@@ -88,9 +83,31 @@ def outcome(name):
         return heads.outcome(name)
 
 
-@pytest.mark.parametrize("name", heads.NAMES)
+@pytest.mark.parametrize("name", [name for name in heads.NAMES if name not in saved_states()])
 def test_a_head_gives_what_it_gave(name):
     assert_as_pinned(outcome(name), name)
+
+
+@pytest.mark.parametrize("name", saved_states())
+def test_a_saved_head_gives_what_it_gave(name):
+    with ts.use_backend("reference"):
+        found = flattened(heads.calls_of_saved(name, saved_states()[name]))
+    expected = {path: leaf for path, leaf in pinned()[name].items() if "call/" in path}
+    assert not differences(found, expected, is_exact=False)
+
+
+@pytest.mark.parametrize("kind", ["classifier", "regressor"])
+def test_auto_learns_sets_as_small_as_it_did(kind):
+    """With about 200 points on each side, one case's size moves by several percent."""
+    ratios = {}
+    with ts.use_backend("reference"):
+        for name in filter(lambda name: name.startswith(kind), saved_states()):
+            head = heads.calibrated_head(name)
+            fresh = heads.mean_size(name, head)
+            head.load_state_dict(saved_states()[name])
+            ratios[name] = fresh / heads.mean_size(name, head)
+    assert {name: ratio for name, ratio in ratios.items() if not 0.8 < ratio < 1.15} == {}
+    assert statistics.fmean(ratios.values()) < 1.015
 
 
 def test_each_case_ended_with_the_rule_that_it_is_for():
@@ -104,7 +121,7 @@ def test_no_pinned_case_has_been_dropped():
 
 
 @pytest.mark.parametrize("is_exact", [False, True])
-@pytest.mark.parametrize("name", ["classifier: learned blend", "regressor: MinSE"])
+@pytest.mark.parametrize("name", ["classifier: MinSE", "regressor: MinSE"])
 def test_another_level_would_be_noticed(name, is_exact, monkeypatch):
     monkeypatch.setattr(heads, "OTHER_ALPHA", 0.35)
     paths = differences(flattened(outcome(name)), pinned()[name], is_exact)

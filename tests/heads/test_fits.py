@@ -8,6 +8,7 @@ from tests.heads.data import classification, regression, seeded
 from torchstable._kernels.intervals.contract import HIDDEN, NETWORKS
 from torchstable._rules import label_blend, network, shaped_blend
 from torchstable._rules.fitting import minibatches, rank_weights
+from torchstable._rules.objectives import OBJECTIVES
 from torchstable._scores.intervals import regression_score
 from torchstable._scores.labels import LACScore
 
@@ -25,11 +26,34 @@ def arrays(tensors, axes):
     return [each.detach().numpy().reshape(1, -1, *[1] * axes) for each in tensors]
 
 
-def log_width(score, outputs, targets, kind, parameters):
+def log_width(errors, scales):
+    scores = (errors.abs() / scales).sort(descending=True).values
+    weights = torch.tensor(rank_weights(len(scores), ALPHA, hopeless_share=1 / 3))
+    return (scores @ weights * scales.mean()).log()
+
+
+def half_widths_and_scores(errors, scales):
+    """Return each point's half-width and half its interval score, averaged over the ranks."""
+    thresholds = (errors.abs() / scales).sort(descending=True).values[:, None]
+    levels = torch.arange(1, len(errors) + 1)[:, None] / len(errors)
+    weights = torch.tensor(rank_weights(len(errors), ALPHA, spread=0.5))
+    halves = thresholds * scales
+    return weights @ halves, weights @ (halves + (errors.abs() - halves).relu() / levels)
+
+
+def damped_interval_score(errors, scales):
+    halves, scores = half_widths_and_scores(errors, scales)
+    damping = scales.detach() ** -0.5
+    return scores @ damping / (halves @ damping).detach()
+
+
+LOSSES = {"width": log_width, "interval_score": damped_interval_score}
+
+
+def loss_of(objective, score, outputs, targets, kind, parameters):
     pool = kind("learned", tuple(range(K)), K, parameters)
     means, scales = pool.combine(regression_score(score), outputs).predictions[:, 0].T
-    scores = ((targets - means).abs() / scales).sort(descending=True).values
-    return (scores @ torch.tensor(rank_weights(len(scores), ALPHA)) * scales.mean()).log()
+    return LOSSES[objective](targets - means, scales)
 
 
 def assert_gradients(found, loss, parameters):
@@ -38,10 +62,23 @@ def assert_gradients(found, loss, parameters):
         np.testing.assert_allclose(own.ravel(), expected.flatten(), rtol=1e-4, atol=1e-5)
 
 
-def test_the_shaped_blend():
+def test_the_losses_by_which_models_are_picked():
+    errors, logs = (each.detach() for each in leaves(200, 200))
+    expected = {
+        "width": log_width(errors, logs.exp()),
+        "interval_score": half_widths_and_scores(errors, logs.exp())[1].mean().log(),
+    }
+    for name, objective in OBJECTIVES.items():
+        found = objective.log_loss(errors.numpy(), logs.exp().numpy(), ALPHA)
+        assert found == pytest.approx(float(expected[name]))
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_shaped_blend(objective):
     outputs, targets = (each.double() for each in regression(200))
-    bias, sharpness, slopes, shifts = parameters = leaves(K, 1, 3, 2)
+    bias, sharpness, slopes, shifts, floors = parameters = leaves(K, 1, 3, 2, 2)
     factors, origins, gains = torch.tensor([[0.7, 1, 2], [-0.1, -0.2, 0.3], [1.1, 0.9, 2]]).double()
+    origins = torch.cat([origins[:2] * floors.exp(), origins[2:]])
     error = 0.6
     whole = torch.cat([bias, sharpness, factors, origins, gains, slopes, shifts * error])
 
@@ -49,12 +86,14 @@ def test_the_shaped_blend():
     centres, answers = outputs[..., 0].T[None].numpy(), targets[None, None].numpy()
     points = shaped_blend.Forecasts(centres, spreads, np.log(spreads), answers)
     blend = shaped_blend.ForwardPass(points, shaped_blend.Learned(*arrays(parameters, 1)))
-    found = blend.gradients(shaped_blend.Units(*arrays([origins, gains], 1), error), ALPHA)
-    loss = log_width("scaled", outputs, targets, shaped_blend.ShapedBlend, whole)
+    units = shaped_blend.Units(*arrays([origins, gains], 1), error)
+    found = blend.gradients(units, OBJECTIVES[objective], ALPHA)
+    loss = loss_of(objective, "scaled", outputs, targets, shaped_blend.ShapedBlend, whole)
     assert_gradients(found, loss, parameters)
 
 
-def test_the_network(monkeypatch):
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_network(objective, monkeypatch):
     monkeypatch.setattr(network, "_HUBER_WEIGHT", 0.0)
     outputs, targets = (each.double() for each in regression(200, "absolute"))
     layers, units = leaves((1, HIDDEN, K + 3), (1, K + 2, HIDDEN + 1)), torch.ones(3).double()
@@ -63,8 +102,8 @@ def test_the_network(monkeypatch):
     middle, features = network.network_features(outputs, units)
     features = np.pad(features.T, ((0, 1), (0, 0)), constant_values=1)[None]
     residuals, own = (targets - middle.T).numpy(), [layer.detach().numpy() for layer in layers]
-    found = network.layer_gradients(own, features, residuals, 1.0, ALPHA)
-    loss = log_width("absolute", outputs[..., None], targets, network.Network, whole)
+    found = network.layer_gradients(own, features, residuals, 1.0, OBJECTIVES[objective], ALPHA)
+    loss = loss_of(objective, "absolute", outputs[..., None], targets, network.Network, whole)
     assert_gradients(found, loss, layers)
 
 

@@ -29,7 +29,9 @@ def fitted(head, outputs, targets, auxiliary):
 
 def default_width(outputs, targets, auxiliary, **options):
     """Return the mean width at 90%, for each position if there are any."""
-    head = fitted(ts.ConformalRegressor(0.1, **options), outputs, targets, auxiliary)
+    head = fitted(
+        ts.ConformalRegressor(0.1, objective="width", **options), outputs, targets, auxiliary
+    )
     return head(outputs[auxiliary:]).intervals.diff()[..., 0].mean(0)
 
 

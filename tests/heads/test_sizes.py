@@ -12,6 +12,8 @@ FITTED, TESTED = 1500, 6000
 def default_size(kind, outputs, targets, alpha, **options):
     """Calibrating on the tested points takes the threshold's noise out of the comparison."""
     auxiliary, tested = (outputs[:FITTED], targets[:FITTED]), (outputs[FITTED:], targets[FITTED:])
+    if kind is ts.ConformalRegressor:
+        options["objective"] = "width"
     head = kind(alpha, **options).calibrate(*tested, auxiliary=auxiliary, generator=seeded())
     return float(ts.metrics.mean_size(head(tested[0], generator=seeded())))
 

@@ -1,4 +1,4 @@
-"""`selector="auto"`: compare rules on the auxiliary points, by the mean size of their sets.
+"""`selector="auto"`: compare rules on the auxiliary points, by the objective's mean size.
 
 The favourite is the learned blend, or the best single model where the models are not pooled. It is
 kept unless another rule is clearly better. The winner is then calibrated on other points, so a
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchstable._core.quantiles import conformal_rank
 from torchstable._rules.base import FOLDS, AuxiliaryPoints, Rule, outputs_among
+from torchstable._rules.objectives import objective_of
 from torchstable._rules.pools import Fit, Pool, WeightedMean
 from torchstable._rules.selection import (
     RecalibratedSelection,
@@ -26,13 +27,11 @@ from torchstable._rules.selection import (
 from torchstable._rules.table import pools_for, pools_without_data
 from torchstable._scores.base import Operands, Score
 
-# How many standard errors a rival must lead by. The best of K single models is a noisy pick, so it
-# needs more to unseat a pool, and gets less benefit of the doubt where it is the favourite itself.
-_LEAD_OF_A_POOL = 0.5
-_LEAD_OVER_A_POOL = 1.5
-_LEAD_OVER_A_SINGLE = 0.5
-# An erratic favourite makes every standard error large, which must not protect it.
-_LARGEST_LEAD_ASKED = 1.25
+# A rival must lead by sqrt(this / misses) standard errors. With few misses, the standard error is
+# itself a poor guess, and the best of many rivals is mostly the luckiest.
+_MISSES_FOR_ONE_ERROR = 60
+# Where the favourite is the best single model, it is the lucky one, so a rival needs less.
+_SHARE_OVER_A_SINGLE = 0.25
 _SHOWN_COUNTS = (1, 2, 3, 4, 5, 6, 8, 12, 16)  # The numbers of models that the summary shows.
 
 _LEVELS = 5  # Sizes are averaged over this many levels,
@@ -135,10 +134,13 @@ class Judge:
     def _sizes_at(self, candidates: RankedScores, ranks: Tensor) -> Tensor:
         """Return the sizes [levels, N, K] with the thresholds at these ranks [levels]."""
         noise, targets = self._points.noise, self._points.targets
+        objective = objective_of(self._points)
         sizes = []
         for thresholds in candidates.ordered[:, ranks].T.contiguous():
             operands = Operands.from_stack(candidates.outputs, thresholds)
-            sizes.append(candidates.score.judged_sizes(operands, noise, targets).cpu())
+            sizes.append(
+                objective.judged_sizes(candidates.score, operands, noise, targets, self.alpha)
+            )
         return torch.stack(sizes)
 
     def _trial(self, ranks: Tensor, sizes: Tensor) -> Trial:
@@ -169,23 +171,21 @@ class _Contest:
     def winner(self) -> tuple[Rule, tuple[tuple[str, float, float], ...]]:
         """Return the best rule, and the `sizes` of an `Outcome`."""
         entries = self._selections()
+        lead = math.sqrt(_MISSES_FOR_ONE_ERROR / (self._points.alpha * len(self._points.targets)))
         if self._to_pool is None:
             singles = entries[: len(self._points.models)]
             favourite = min(singles, key=lambda entry: entry.trial.size)
-            lead_of_others = _LEAD_OVER_A_SINGLE
+            lead *= _SHARE_OVER_A_SINGLE
         else:
             entries += self._pools(self._to_pool)
             favourite = next(entry for entry in entries if entry.rule is self._favourite_fit.pool)
-            # A pool's lead grows as misses get rare, and few points cannot show that.
-            lead_of_others = _LEAD_OVER_A_POOL * math.sqrt(self._judge.alpha / self._points.alpha)
 
         sizes, handicapped = [], []
         for rule, trial in entries:
             error = self._judge.standard_error(trial, favourite.trial)
-            lead = _LEAD_OF_A_POOL if isinstance(rule, Pool) else lead_of_others
-            handicap = min(math.exp(lead * error), _LARGEST_LEAD_ASKED)
+            handicap = math.exp(min(lead * error, 100))
             # The favourite wins a tie.
-            handicapped.append((trial.size * rule.price * handicap, rule is not favourite.rule))
+            handicapped.append((trial.size * handicap, rule is not favourite.rule))
             sizes.append((rule.name, trial.size, trial.size * error if error else 0.0))
         return entries[min(range(len(entries)), key=handicapped.__getitem__)].rule, tuple(sizes)
 

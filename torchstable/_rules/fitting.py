@@ -15,9 +15,6 @@ from torch import Tensor
 
 Array = np.ndarray[Any, Any]
 
-_HOPELESS_SHARE = 1 / 3  # So many of the misses are out of reach, and must not steer a fit.
-_LEAST_MISSES = 12
-
 
 def descend(
     parameters: Sequence[Array],
@@ -71,41 +68,21 @@ def typical_magnitude(values: Tensor) -> float:
 
 
 @functools.lru_cache(8)
-def rank_weights(count: int, alpha: float) -> Array:
+def rank_weights(
+    count: int, alpha: float, spread: float = 1.0, hopeless_share: float = 0.0
+) -> Array:
     """Weigh scores from the worst on, so that their mean is a smooth stand-in for the threshold.
 
-    The weights follow a log-normal law of the share of scores that are worse.
+    The weights follow a log-normal law, with this spread, of the share of scores that are worse.
+    The worst `hopeless_share` of the misses get none.
     """
     tails = (np.arange(count) + 0.5) / (count * alpha)
-    weights = np.exp(-0.5 * np.log(tails) ** 2) / tails * (tails > _HOPELESS_SHARE)
-    return weights / weights.sum()
+    logs = np.where(tails > hopeless_share, -0.5 * (np.log(tails) / spread) ** 2, -np.inf)
+    return softmax(logs - np.log(tails), 0)
 
 
-def weights_near_threshold(conformities: Array, alpha: float) -> Array:
-    """Give each point along the last axis its `rank_weights`. The least conformity is the worst."""
+def weights_by_rank(conformities: Array, by_rank: Array) -> Array:
+    """Give each point along the last axis the weight of its rank, from the least conformity on."""
     weights = np.empty_like(conformities)
-    by_rank = rank_weights(conformities.shape[-1], alpha)
     np.put_along_axis(weights, conformities.argsort(), by_rank, -1)
     return weights
-
-
-def level_to_fit(alpha: float, points: int) -> float:
-    """Return the level that a fit of intervals aims at: alpha, unless that has too few misses."""
-    return max(alpha, min(0.4, _LEAST_MISSES / points))
-
-
-def log_width(errors: Array, scales: Array, alpha: float) -> float:
-    """Return the log of the mean half-width at the smooth threshold, for errors and scales [n]."""
-    threshold = np.sort(np.abs(errors) / scales)[::-1] @ rank_weights(len(errors), alpha)
-    return float(np.log(threshold * scales.mean()))
-
-
-def width_gradients(errors: Array, scales: Array, alpha: float) -> tuple[Array, Array]:
-    """Return the gradients of `log_width` in the errors and in the log scales, each [..., n]."""
-    scores = np.abs(errors) / scales
-    near = weights_near_threshold(-scores, alpha)
-    threshold = (near * scores).sum(-1, keepdims=True)
-    near /= np.maximum(threshold, np.finfo(near.dtype).tiny ** 0.5)
-    by_error = near * np.sign(errors) / scales
-    by_log_scale = scales / scales.sum(-1, keepdims=True) - near * scores
-    return by_error, by_log_scale

@@ -22,8 +22,9 @@ from torchstable._rules.fitting import (
     descend,
     minibatches,
     prior_gradient,
+    rank_weights,
     softmax,
-    weights_near_threshold,
+    weights_by_rank,
 )
 from torchstable._rules.pools import (
     LEARNED_BLEND,
@@ -244,7 +245,8 @@ class Band:
         may_be_left_out = logs < logs.max(2, keepdims=True)  # A set always holds its top class.
         of_label = logs[:, :, :1]
         can_miss = may_be_left_out[:, :, :1]
-        near = weights_near_threshold(np.where(can_miss, of_label, 1), self._alpha) * can_miss
+        by_rank = rank_weights(logs.shape[-1], self._alpha)
+        near = weights_by_rank(np.where(can_miss, of_label, 1), by_rank) * can_miss
         near /= _total(near) + _TINY
         middle = _total(near * of_label)
         width = np.sqrt(_total(near * (of_label - middle) ** 2)) + 1e-3

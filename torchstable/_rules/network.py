@@ -23,22 +23,19 @@ from torchstable._rules.base import FOLDS, AuxiliaryPoints
 from torchstable._rules.fitting import (
     Array,
     descend,
-    level_to_fit,
     minibatches,
     softmax,
     typical_magnitude,
-    width_gradients,
 )
 from torchstable._rules.median import median_of_models
+from torchstable._rules.objectives import Objective, objective_of
 from torchstable._rules.pools import Fit, IntervalPool, Pool, Pooled, Rounding
 from torchstable._scores.intervals import RegressionScore, ScaledScore
 
-_LEAST_POINTS = 60
 _STEPS, _RATE, _BATCH = 120, 0.05, 64
 # A little of the Huber loss lets the worst misses count too.
 _HUBER_WEIGHT, _HUBER_KNEE = 0.2, 1.5
-# With n points, the weight decay is (_DECAY + _DECAY_WHEN_FEW / n) / n.
-_DECAY, _DECAY_WHEN_FEW = 6.0, 4000.0
+_DECAY = 4000.0  # With n points, the weight decay is this over n squared.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +55,6 @@ class Network(IntervalPool):
 
     stored_name = NETWORK
     own_score = ScaledScore()
-    price = 1.01  # A call takes several times as long as with any other rule.
 
     def combine(self, score: RegressionScore, outputs: Tensor) -> Pooled:
         assert self.parameters is not None
@@ -97,8 +93,7 @@ class Network(IntervalPool):
     def fit(cls, points: AuxiliaryPoints) -> Fit | None:
         score = points.score
         assert isinstance(score, RegressionScore)
-        is_feasible = len(points.targets) >= _LEAST_POINTS and len(points.models) <= MOST_POOLED
-        if not (is_feasible and points.has_one_unit):
+        if len(points.models) > MOST_POOLED or not points.has_one_unit:
             return None
         centres = score.centres(score.prepare(points.outputs.cpu()))
         median = median_of_models(centres).double()
@@ -158,22 +153,22 @@ def _train(
 ) -> list[Array]:
     """Return the two layers. The last feature is 1, and the residuals are in typical errors."""
     count, width = features.shape
-    alpha = level_to_fit(points.alpha, count)
+    objective = objective_of(points)
     first = np.random.default_rng(0).standard_normal((NETWORKS, HIDDEN, width), np.float32)
     first /= np.float32(math.sqrt(width))
     layers = [first, np.zeros((NETWORKS, width - 1, HIDDEN + 1), np.float32)]
 
-    decay = (_DECAY + _DECAY_WHEN_FEW / count) / count
-    decays = [np.full(layer.shape[2], decay, np.float32) for layer in layers]
-    decays[0][-1] = 0  # The biases decay little or not at all.
-    decays[1][-1] = 0.1 / count
+    decays = [np.full(layer.shape[2], _DECAY / count**2, np.float32) for layer in layers]
+    decays[0][-1] = decays[1][-1] = 0  # The biases do not decay.
     is_used = points.folds().numpy() != np.arange(NETWORKS)[:, None] % FOLDS
     all_rows = minibatches(is_used, _BATCH, _STEPS)
 
     def with_decay() -> list[Array]:
         rows = next(all_rows)
         inputs = features[rows].swapaxes(1, 2)
-        found = layer_gradients(layers, inputs, residuals[rows], unit_in_errors, alpha)
+        found = layer_gradients(
+            layers, inputs, residuals[rows], unit_in_errors, objective, points.alpha
+        )
         return [
             gradient + decay * layer
             for gradient, decay, layer in zip(found, decays, layers, strict=True)
@@ -184,9 +179,14 @@ def _train(
 
 
 def layer_gradients(
-    layers: list[Array], features: Array, residuals: Array, unit_in_errors: float, alpha: float
+    layers: list[Array],
+    features: Array,
+    residuals: Array,
+    unit_in_errors: float,
+    objective: Objective,
+    alpha: float,
 ) -> list[Array]:
-    """Return the gradients of `log_width` plus the Huber loss, for features [F, K + 3, n].
+    """Return the gradients of the objective plus the Huber loss, for features [F, K + 3, n].
 
     A name such as `by_shift` is the gradient of the loss in that quantity.
     """
@@ -199,7 +199,7 @@ def layer_gradients(
     scale = np.exp(found[:, -1].clip(-REACH, REACH))
     errors = mean + found[:, -2] - residuals
 
-    by_shift, by_log_scale = width_gradients(errors, scale, alpha)
+    by_shift, by_log_scale = objective.gradients(errors, scale, alpha)
     by_shift += _HUBER_WEIGHT * (errors / scale).clip(-_HUBER_KNEE, _HUBER_KNEE) / errors.shape[1]
     by_logit = by_shift[:, None] * weights * (gaps - mean[:, None])
     by_output = np.concatenate([by_logit, by_shift[:, None], by_log_scale[:, None]], 1)

@@ -23,15 +23,13 @@ from torchstable._rules.base import FOLDS, AuxiliaryPoints
 from torchstable._rules.fitting import (
     Array,
     descend,
-    level_to_fit,
-    log_width,
     minibatches,
     prior_gradient,
     softmax,
     typical_magnitude,
-    width_gradients,
 )
 from torchstable._rules.interval_blend import USUAL_SHARPNESS, weigh_by_spread, weighted_mean
+from torchstable._rules.objectives import Objective, objective_of
 from torchstable._rules.pools import (
     LEARNED_BLEND,
     Fit,
@@ -108,33 +106,60 @@ class ShapedBlend(IntervalPool):
 
 
 class Learned(NamedTuple):
-    """The parameters that descent moves, each [F, m, 1]. `shifts` holds the lean and the tilt."""
+    """The parameters that descent moves, each [F, m, 1].
+
+    `shifts` holds the lean and the tilt, and `floors` the logs of factors on the two _FLOORS.
+    """
 
     biases: Array
     sharpness: Array
     slopes: Array
     shifts: Array
+    floors: Array
 
 
 def _by_parameter(**values: float | tuple[float, ...]) -> Learned:
-    return Learned(**{name: np.reshape(value, (-1, 1)) for name, value in values.items()})
+    return Learned(
+        **{name: np.reshape(value, (-1, 1)).astype(float) for name, value in values.items()}
+    )
 
 
-# Even for true normal laws, the least mean width grows more slowly than the spread.
-_PRIOR_CENTRES = _by_parameter(
-    biases=0.0, sharpness=USUAL_SHARPNESS, slopes=(0.7, 0.0, 0.0), shifts=(0.0, 0.0)
-)
-_PRIOR_SCALES = _by_parameter(
-    biases=1.0, sharpness=2.0, slopes=(0.2, 0.05, 0.03), shifts=(0.1, 0.03)
-)
-# How much one point counts against the prior.
-_POINT_WEIGHTS = _by_parameter(biases=1.5, sharpness=1.5, slopes=0.5, shifts=0.5)
-# At positions whose units differ, only a power of the spread means the same everywhere.
-_POINT_WEIGHTS_IN_MIXED_UNITS = _by_parameter(
-    biases=1.5, sharpness=1.5, slopes=(0.5, 0.0, 0.0), shifts=0.0
-)
-_RATES = _by_parameter(biases=0.22, sharpness=0.22, slopes=0.06, shifts=0.06)
+class _Prior(NamedTuple):
+    """Where the parameters start, how far they may well go, and how much one point counts."""
 
+    centres: Learned
+    scales: Learned
+    point_weights: Learned
+
+    @staticmethod
+    def of(points: AuxiliaryPoints) -> "_Prior":
+        slopes, slope_scales, gate_weight = objective_of(points).prior
+        # At positions whose units differ, only a power of the spread means the same everywhere.
+        weight = _POINT_WEIGHT if points.has_one_unit else 0.0
+        slopes = slopes if points.has_one_unit else (slopes[0], 0.0, 0.0)
+        return _Prior(
+            _by_parameter(
+                biases=0.0, sharpness=USUAL_SHARPNESS, slopes=slopes, shifts=(0, 0), floors=(0, 0)
+            ),
+            _by_parameter(
+                biases=1.0,
+                sharpness=2.0,
+                slopes=slope_scales,
+                shifts=(0.1, 0.03),
+                floors=1.0,
+            ),
+            _by_parameter(
+                biases=gate_weight,
+                sharpness=gate_weight,
+                slopes=(_POINT_WEIGHT, weight, weight),
+                shifts=weight,
+                floors=weight,
+            ),
+        )
+
+
+_POINT_WEIGHT = 0.5
+_RATES = _by_parameter(biases=0.22, sharpness=0.22, slopes=0.06, shifts=0.06, floors=0.2)
 _STEPS, _BATCH = 40, 256
 _FLOORS = 0.04, 0.3  # These are added to the spread and the distance, as shares of their medians.
 _LARGEST_LOG_FACTOR = 20.0
@@ -187,8 +212,8 @@ class ForwardPass:
         )
         self.errors = mean - forecasts.targets
 
-    def gradients(self, units: Units, alpha: float) -> Learned:
-        """Return the gradients of `log_width`, with the units held still.
+    def gradients(self, units: Units, objective: Objective, alpha: float) -> Learned:
+        """Return the objective's gradients, with the gains held still.
 
         A name such as `by_error` is the gradient of the loss in that quantity.
         """
@@ -203,12 +228,13 @@ class ForwardPass:
         scale_and_level = np.concatenate([scales, level], 1)
         errors = self.errors + (shifts * scale_and_level).sum(1, keepdims=True)
 
-        by_error, by_log_scale = width_gradients(errors, scales, alpha)
+        by_error, by_log_scale = objective.gradients(errors, scales, alpha)
         by_log_scale += by_error * shifts[:, :1] * scales
         by_feature = by_log_scale * slopes
         by_feature[:, 2:] += by_error * shifts[:, 1:]
         feature_per_summary = np.concatenate([1 / widths, level == moved[:, 2:]], 1) * units.gains
-        by_spread, by_distance, by_mean = np.split(by_feature * feature_per_summary, 3, 1)
+        by_summary = by_feature * feature_per_summary
+        by_spread, by_distance, by_mean = np.split(by_summary, 3, 1)
         by_mean = by_mean + by_error - by_distance * self._mean(np.sign(self._gaps))
         by_logit = self._weights * (
             by_spread * (self._forecasts.spreads - self.summaries[:, :1])
@@ -220,6 +246,7 @@ class ForwardPass:
             sharpness=-(by_logit * self._forecasts.log_spreads).sum((1, 2), keepdims=True),
             slopes=(by_log_scale * features).sum(2, keepdims=True),
             shifts=(by_error * scale_and_level).sum(2, keepdims=True) * units.error,
+            floors=-(by_summary * units.origins)[:, :2].sum(2, keepdims=True),
         )
 
     def _mean(self, terms: Array) -> Array:
@@ -235,7 +262,8 @@ class _ShapedBlendFit(Fit):
         outputs = score.prepare(points.outputs.cpu())
         targets = points.targets.double()
         self._points = points
-        self._alpha = level_to_fit(points.alpha, len(targets))
+        self._objective = objective_of(points)
+        self._alpha = points.alpha
         self._level_origin = float(targets.median().nan_to_num(0, 0, 0))
         self._level_unit = typical_magnitude(targets - self._level_origin)
 
@@ -270,7 +298,7 @@ class _ShapedBlendFit(Fit):
         def log_size(mean: Array) -> float:
             errors, spreads = mean
             with np.errstate(all="ignore"):
-                return log_width(errors, (spreads - origin) ** slope, self._alpha)
+                return self._objective.log_loss(errors, (spreads - origin) ** slope, self._alpha)
 
         terms = np.stack([forecasts.centres - forecasts.targets, forecasts.spreads], 2)
         return WeightedMean(forecasts.weights(learned)[0], terms[0], log_size, pool.among)
@@ -279,20 +307,19 @@ class _ShapedBlendFit(Fit):
         fits, count, _ = self._factors.shape
         points_used = is_used.sum(1)[:, None, None]
         all_rows = minibatches(is_used, min(is_used.shape[1], _BATCH), _STEPS)
-        learned = Learned(*(np.tile(centre, (fits, 1, 1)) for centre in _PRIOR_CENTRES))
+        prior = _Prior.of(self._points)
+        learned = Learned(*(np.tile(centre, (fits, 1, 1)) for centre in prior.centres))
         learned = learned._replace(biases=np.zeros((fits, count, 1)))
-        has_one_unit = self._points.has_one_unit
-        point_weights = _POINT_WEIGHTS if has_one_unit else _POINT_WEIGHTS_IN_MIXED_UNITS
 
         def gradients() -> list[Array]:
             table = self._table.take(next(all_rows), 1).swapaxes(0, 1)
             forward = ForwardPass(self._forecasts(table, fits), learned)
-            of_loss = forward.gradients(self._units(forward), self._alpha)
+            of_loss = forward.gradients(self._units(forward, learned), self._objective, self._alpha)
             return [
                 (np.nan_to_num(gradient) * points_used * weight).clip(-1e6, 1e6)
                 + prior_gradient(value - centre, scale)
-                for gradient, weight, value, centre, scale in zip(
-                    of_loss, point_weights, learned, _PRIOR_CENTRES, _PRIOR_SCALES, strict=True
+                for gradient, value, centre, scale, weight in zip(
+                    of_loss, learned, *prior, strict=True
                 )
             ]
 
@@ -306,15 +333,18 @@ class _ShapedBlendFit(Fit):
         centres, spreads, log_spreads, targets = np.split(table, [count, 2 * count, 3 * count], 1)
         return Forecasts(centres, spreads * factors, log_spreads + np.log(factors), targets)
 
-    def _units(self, forward: ForwardPass) -> Units:
+    def _units(self, forward: ForwardPass, learned: Learned) -> Units:
         """The units follow the gate, since a sharper one has less spread and less disagreement."""
         sizes = np.concatenate([forward.summaries[:, :2], np.abs(forward.errors)], 1)
-        middle = sizes.shape[2] // 2
-        spread, distance, error = np.partition(sizes, middle)[..., middle].T
+        middle, high = sizes.shape[2] // 2, sizes.shape[2] * 9 // 10
+        sizes = np.sort(sizes)
+        # The median alone would be 0 where most forecasts and targets are, as with rainfall.
+        spread, distance, error = np.maximum(sizes[..., middle], 0.1 * sizes[..., high]).T
         # Models that differ by far less than their error do not disagree.
         distance = distance + 0.01 * error
         units = np.stack([spread, distance, np.full_like(error, self._level_unit)], 1)
         floors = units * np.array([*_FLOORS, 0]) * self._points.has_one_unit
+        floors[:, :2] *= np.exp(learned.floors[..., 0])
         origins = np.array([0, 0, self._level_origin]) - floors
         gains = np.where(units > 0, 1 / units, 0)
         return Units(origins[..., None], gains[..., None], error[:, None, None])
@@ -322,7 +352,8 @@ class _ShapedBlendFit(Fit):
     def _pools(self, learned: Learned) -> list[ShapedBlend]:
         fits = len(learned.biases)
         with np.errstate(all="ignore"):
-            units = self._units(ForwardPass(self._forecasts(self._table[None], fits), learned))
+            forward = ForwardPass(self._forecasts(self._table[None], fits), learned)
+            units = self._units(forward, learned)
         gate = learned.biases, learned.sharpness, self._factors[:fits]
         shape = units.origins, units.gains, learned.slopes, learned.shifts * units.error
         models, index = self._points.models, self._points.pool_index

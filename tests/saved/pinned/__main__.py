@@ -1,4 +1,4 @@
-"""Write the pinned files: `python -m tests.saved.pinned`. Neither is ever rewritten."""
+"""Write the pinned files: `python -m tests.saved.pinned`. None is ever rewritten."""
 
 import io
 import json
@@ -7,7 +7,7 @@ import zipfile
 
 import torch
 
-from tests.saved.pinned import OPERATORS, RESULTS, heads, operators
+from tests.saved.pinned import OPERATORS, RESULTS, STATES, heads, operators
 from tests.saved.pinned.records import flattened
 
 
@@ -22,6 +22,13 @@ def save_compressed(program, path):
             packed.writestr(entry, plain.read(entry), zipfile.ZIP_DEFLATED)
 
 
+def save_states(names):
+    buffer = io.BytesIO()
+    torch.save({name: heads.calibrated_head(name).state_dict() for name in names}, buffer)
+    with lzma.open(STATES, "xb") as file:
+        file.write(buffer.getvalue())
+
+
 def main():
     module, inputs = operators.EveryOperator(), operators.inputs()
     results = {name: flattened(heads.outcome(name)) for name in heads.NAMES}
@@ -29,6 +36,7 @@ def main():
     save_compressed(torch.export.export(module, (inputs,), strict=False), OPERATORS)
     with lzma.open(RESULTS, "xt") as file:
         json.dump(results, file)
+    save_states([name for name in heads.BATCH if "/summary/comparison/0/0" in results[name]])
 
 
 if __name__ == "__main__":

@@ -300,22 +300,50 @@ def outcome(name):
         return _batch_outcome(BATCH[name])
 
 
-def _batch_outcome(case):
+def calibrated_head(name):
+    return _calibrated_case(BATCH[name])[0]
+
+
+def calls_of_saved(name, state):
+    """Return the pinned calls of a head that has loaded this state."""
+    case = BATCH[name]
+    head = case.build(**case.options)
+    head.load_state_dict(state)
+    return _calls(case, head)
+
+
+def mean_size(name, head):
+    """Return that of the head's sets on all of the case's examples."""
+    outputs, _, groups = _examples(BATCH[name])
+    return ts.metrics.mean_size(head(outputs, groups=groups, generator=seeded(1)))
+
+
+def _examples(case):
     outputs, targets = case.source(case.examples + CALLED)
     has_groups = case.options.get("conditional") == "group"
     groups = 10 * data.Draws(2).integers(2, len(targets)) if has_groups else None
-    everything = outputs, targets, groups
+    return outputs, targets, groups
 
+
+def _calibrated_case(case):
     head = case.build(**case.options)
-    module = _calibrated(head, case.feed, _part(everything, slice(case.examples)))
-    outputs, _, groups = _part(everything, slice(case.examples, None))
+    return head, _calibrated(head, case.feed, _part(_examples(case), slice(case.examples)))
+
+
+def _calls(case, module):
+    outputs, _, groups = _part(_examples(case), slice(case.examples, None))
 
     def call(module):
         return module(outputs, groups=groups, generator=seeded(1))._asdict()
 
-    found = {"state": _state(head), "summary": _summary(head), "call": call(module)}
-    found["second call"] = call(module)
-    found["at"] = {"summary": _summary(head.at(OTHER_ALPHA)), "call": call(module.at(OTHER_ALPHA))}
+    found = {"call": call(module), "second call": call(module)}
+    return found | {"at": {"call": call(module.at(OTHER_ALPHA))}}
+
+
+def _batch_outcome(case):
+    head, module = _calibrated_case(case)
+    found = {"state": _state(head), "summary": _summary(head), **_calls(case, module)}
+    found["at"]["summary"] = _summary(head.at(OTHER_ALPHA))
     return found
 
 
