@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from benchmarks.audit.cases import ALPHA, Case, cases, head_coverage
 from benchmarks.audit.controls import coverage_controls
+from benchmarks.audit.decisions import decision_checks
 from benchmarks.audit.drift import drift_checks
 from benchmarks.audit.generators import GENERATORS
 from benchmarks.audit.positions import PROMISES, position_cases, position_coverage
@@ -24,6 +25,7 @@ from benchmarks.report import Parser
 # Each of these functions yields the rows of one table, as `Check`s.
 CHECKS = {
     "Controls": coverage_controls,
+    "Given choices, p-values and confidence": decision_checks,
     "Streams that never raise a false alarm": drift_checks,
 }
 

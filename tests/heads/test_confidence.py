@@ -37,6 +37,10 @@ def test_one_score_against_scipy(points, alpha, confidence):
 def test_effective_ranks_allow_56_misses_and_one_rank_more():
     head = counting(1000, 4, selector="given").at(0.1, confidence=0.9)
     assert head.thresholds.tolist() == [1000 - 56 + 1] * 4
+    needed = next(m for m in range(1000) if 4 * stats.binom.cdf(4, m, 0.1) <= 0.1)  # For e = 1.
+    with pytest.warns(UserWarning, match=f"At least {needed} are"):
+        counting(needed - 1, 4, selector="given").at(0.1, confidence=0.9)
+    assert counting(needed, 4, selector="given").at(0.1, confidence=0.9).thresholds.isfinite().all()
 
 
 def test_many_candidates_and_points_do_not_underflow():

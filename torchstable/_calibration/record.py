@@ -155,17 +155,20 @@ class Calibration:
         scales = self.tensors["position_scales"]
         scales = None if scales is None else scales.cpu().double()
         ladder = self.ladder()
-        step = level if confidence is None else self._sure_levels(ladder, level, confidence)
+        promise = self.options.promise(bool(self.shape.positions))
+        proof, risk = promise.proof(self.rule.proof), None
+        if confidence is not None:
+            candidates, has_shares = ladder.levels.shape[1], promise.has_shares(self.shape)
+            risk = Risk(level, 1 - confidence, candidates, has_shares, self.options.vote)
+        step = level if risk is None else proof.levels_for(risk, ladder)
         by_cell = self.axes.thresholds_by_cell(ladder, scales, step)
         table = self.axes.table(by_cell)
         if self.axes.of_seen_groups(by_cell).isposinf().any():
-            wanted, needed = f"a miscoverage of {level:.4g}", points_needed(level)
-            if confidence is not None:
-                wanted += f" with confidence={confidence}"
-                needed = max(needed, math.ceil(math.log1p(-confidence) / math.log1p(-level)))
+            how_surely = "" if risk is None else f" with confidence={confidence}"
+            needed = points_needed(level) if risk is None else proof.examples_needed_for(risk)
             warn(
-                f"the calibration points are too few for {wanted}, so a threshold is +inf and sets "
-                f"hold everything. At least {needed} are needed."
+                f"the calibration points are too few for a miscoverage of {level:.4g}{how_surely}, "
+                f"so a threshold is +inf and sets hold everything. At least {needed} are needed."
             )
         else:
             self.warn_if_sets_hold_everything(by_cell, alpha)
@@ -185,16 +188,6 @@ class Calibration:
             is_saturated=is_saturated,
             confidence=confidence,
         )
-
-    def _sure_levels(self, ladder: Ladder, level: float, confidence: float) -> Tensor:
-        """Return the lower levels [cells, 1, 1] whose thresholds keep `level` with that chance."""
-        promise = self.options.promise(bool(self.shape.positions))
-        proof, candidates = promise.proof(self.rule.proof), ladder.levels.shape[1]
-        has_shares = promise.has_shares(self.shape)
-        risk = Risk(level, 1 - confidence, candidates, has_shares, self.options.vote)
-        counts, of_cell = ladder.examples()[:, 0].unique(return_inverse=True)
-        levels = [(proof.misses_allowed(n, risk) + 1) / (n + 1) for n in counts.tolist()]
-        return ladder.levels.new_tensor(levels)[of_cell, None, None]
 
     def warn_if_sets_hold_everything(self, by_cell: Tensor, alpha: float) -> None:
         """Warn if thresholds [cells, M] can rule nothing out, although there are enough points."""

@@ -5,6 +5,8 @@ classes, and each cell gets thresholds of its own. Within a cell, each example h
 shared among its rows.
 """
 
+import bisect
+import itertools
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
@@ -151,6 +153,8 @@ class Proof(ABC):
     """Why a rule's sets cover, as a way to set thresholds. `name` is stored and shown."""
 
     name: ClassVar[str]
+    # So many misses must be allowed before a threshold is finite.
+    least_misses: ClassVar[int] = 0
 
     @abstractmethod
     def thresholds(
@@ -164,6 +168,21 @@ class Proof(ABC):
 
         The cell's true miss rate then exceeds alpha with probability at most delta.
         """
+
+    def levels_for(self, risk: Risk, ladder: Ladder) -> Tensor:
+        """Return the level [cells, 1, 1] on each cell's ladder that keeps the risk."""
+        counts, of_cell = ladder.examples()[:, 0].unique(return_inverse=True)
+        levels = [(self.misses_allowed(n, risk) + 1) / (n + 1) for n in counts.tolist()]
+        return ladder.levels.new_tensor(levels)[of_cell, None, None]
+
+    def examples_needed_for(self, risk: Risk) -> int:
+        """Return the fewest examples that can give a finite threshold."""
+
+        def is_enough(examples: int) -> bool:
+            return self.misses_allowed(examples, risk) >= self.least_misses
+
+        plenty = next(2**power for power in itertools.count() if is_enough(2**power))
+        return bisect.bisect_left(range(plenty), True, key=is_enough)
 
     def examples_needed(self, alpha: float, examples: int) -> int:
         """Return about how many examples give a finite threshold, where so many did not."""
@@ -217,6 +236,7 @@ class Recalibration(Proof):
     """
 
     name = "recalibration"
+    least_misses = 1
 
     def thresholds(
         self, scores: Tensor, choices: Tensor | None, cells: Cells, alpha: float
