@@ -96,8 +96,6 @@ class Rule(ABC):
     proof: ClassVar[Proof]
     # Whether the index that `sets` returns counts among the rule's own `models`.
     selects: ClassVar[bool] = False
-    # "auto" counts the rule's sets as larger by this factor, for the time that a call takes.
-    price: ClassVar[float] = 1.0
 
     @abstractmethod
     def measure(

@@ -13,6 +13,7 @@ from torchstable._core.modes import is_readable
 from torchstable._core.quantiles import conformal_rank, kth_smallest
 from torchstable._kernels.rules.contract import GIVEN, SINGLE, Method
 from torchstable._rules.base import AuxiliaryPoints, Draw, Rule, SelectorArgument, only_ballot
+from torchstable._rules.objectives import objective_of
 from torchstable._rules.proofs import Recalibration, SplitConformal, Stability
 from torchstable._scores.base import Operands, Score
 from torchstable._scores.fingerprints import name_of
@@ -199,15 +200,19 @@ def proxy_thresholds(points: AuxiliaryPoints) -> Tensor:
 
 
 def best_models_to_select(points: AuxiliaryPoints, count: int) -> list[int]:
-    """Start from the best model, and keep adding the one that most shrinks the smallest set."""
+    """Start from the best model, and keep adding the one that most improves the smallest set."""
+    score, noise = points.score, points.noise
     operands = Operands.from_stack(points.outputs, proxy_thresholds(points))
-    sizes = points.score.judged_sizes(operands, points.noise, points.targets).cpu().double()
+    judged = objective_of(points).judged_sizes(score, operands, noise, points.targets, points.alpha)
+    # A selector cannot see the targets, so each point pays for the set that looks the smallest.
+    visible = score.fit_for(operands.thresholds).candidate_sizes(operands, noise).cpu()
     chosen: list[int] = []
-    smallest = torch.full_like(sizes[:, :1], torch.inf)
+    paid = judged = judged.double()
     for _ in range(count):
-        means = sizes.minimum(smallest).mean(0).nan_to_num().tolist()
+        means = paid.mean(0).nan_to_num().tolist()
         chosen.append(min((k for k in points.models if k not in chosen), key=means.__getitem__))
-        smallest = smallest.minimum(sizes[:, chosen[-1], None])
+        smallest = visible[:, chosen].amin(1, keepdim=True)
+        paid = judged.where(visible < smallest, paid[:, chosen[-1], None])
     return chosen
 
 

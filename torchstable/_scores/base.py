@@ -5,7 +5,7 @@ for it to work everywhere. If the kernels know the score, `kernel` says how to c
 
     For n rows    For a whole batch
     sets          candidate_sets gives every candidate's, and chosen_sets one for each point
-    sizes         candidate_sizes is what a selector sees, and judged_sizes what "auto" compares
+    sizes         candidate_sizes is what a selector sees
 
 A `plain_` method is the one of the same name without any kernel.
 """
@@ -242,10 +242,6 @@ class Score(ABC):
             return self.sizes(self.prepare(outputs.detach()), thresholds, noise)
 
         return operands.map(formula, noise)
-
-    def judged_sizes(self, operands: Operands, noise: Tensor | None, targets: Tensor) -> Tensor:
-        """Return the sizes [N, K] by whose mean rules are compared."""
-        return self.candidate_sizes(operands, noise)
 
     def candidate_sets(self, operands: Operands, noise: Tensor | None) -> Tensor:
         """Return the sets [*points, K, ...] of all candidates."""

@@ -28,7 +28,6 @@ from torchstable._kernels.rules.contract import Method
 from torchstable._scores.base import HeadKernel, Operands, Score
 from torchstable.scores import IntervalScore
 
-_HALF_LINE = 1e6  # Any interval with two ends should count as shorter than one with one.
 _MAX_NUDGES = 70  # A step that grows fourfold crosses float32's range in this many.
 
 
@@ -125,16 +124,6 @@ class RegressionScore(Score):
         """Give an empty interval a width of 0, at its middle."""
         lower, upper = sets[..., :1], sets[..., 1:]
         return ((lower + upper) / 2).nan_to_num(0).where(lower > upper, sets)
-
-    def judged_sizes(self, operands: Operands, noise: Tensor | None, targets: Tensor) -> Tensor:
-        """Return the widths. A half-line counts by how far it reaches past the target."""
-        intervals = self.candidate_sets(operands, None).cpu().double()
-        if intervals.sum().isfinite():
-            return widths(intervals)
-        lower, upper = intervals.unbind(-1)
-        targets = targets[:, None]
-        reach = (upper - targets).where(lower == -torch.inf, targets - lower).clamp(min=0)
-        return (_HALF_LINE * reach).where(lower.isinf() != upper.isinf(), widths(intervals))
 
     # Calibration.
 

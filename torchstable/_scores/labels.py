@@ -194,9 +194,6 @@ class LabelScore(Score):
         """Return how far above a conformity a threshold may put its cut, and still keep it."""
         return MARGIN * conformity.abs().nan_to_num(0, 0, 0)
 
-    def judged_sizes(self, operands: Operands, noise: Tensor | None, targets: Tensor) -> Tensor:
-        return self.fit_for(operands.thresholds).candidate_sizes(operands, noise)
-
     def scores_from(self, conformities: Tensor, error: float = 0.0) -> Tensor:
         """Return float64 scores on the CPU, raised for this relative error in the probabilities."""
         conformities = conformities.cpu().double()

@@ -80,10 +80,6 @@ class MixedScore(Score):
         sizes = [part.candidate_sizes(own, noise) for part, own in self._split(operands)]
         return torch.cat(sizes, -1)
 
-    def judged_sizes(self, operands: Operands, noise: Tensor | None, targets: Tensor) -> Tensor:
-        sizes = [part.judged_sizes(own, noise, targets) for part, own in self._split(operands)]
-        return torch.cat(sizes, 1)
-
     def candidate_sets(self, operands: Operands, noise: Tensor | None) -> Tensor:
         sets = [part.candidate_sets(own, noise) for part, own in self._split(operands)]
         return torch.cat(sets, -2)
