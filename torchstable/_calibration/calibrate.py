@@ -19,7 +19,13 @@ from torchstable._calibration.positions import Promise
 from torchstable._calibration.precision import PrecisionCheck
 from torchstable._calibration.record import Axes, Calibration, stored_tensors
 from torchstable._calibration.rows import Measured, Rows, to_rows
-from torchstable._calibration.streams import Examples, Stream, concatenated, examples_of_all_ranks
+from torchstable._calibration.streams import (
+    Examples,
+    Stream,
+    concatenated,
+    examples_of_all_ranks,
+    join_last,
+)
 from torchstable._core.checks import check_calibration_size
 from torchstable._core.distributed import Peers
 from torchstable._core.quantiles import warn_too_few
@@ -149,6 +155,7 @@ def _score_examples(
         measured = _measure(options, promise, decision.outcome.rule, rows)
         precision.add(rows, measured)
         parts.append(promise.for_proof(measured, rows.examples, decision.scales))
+        join_last(parts)
         examples += len(rows.examples.unique_consecutive())
 
     # A part may be a view of a whole batch, and joining the parts leaves that behind.

@@ -17,6 +17,7 @@ from torchstable._core.noise import uniform_noise
 
 _BATCH_ELEMENTS = 2**22
 _BUDGET_BYTES = 2**28  # For outputs that are held at once. Fitting a rule needs about twice that.
+_LARGEST_JOINED = 2**16
 _CPU = torch.device("cpu")
 _NO_BATCH = "loader gave no batch: pass one that has data"
 
@@ -204,6 +205,16 @@ def concatenated(parts: Sequence[Sequence[Tensor | None]]) -> list[Any]:
         raise ValueError(_NO_BATCH)
     columns = ([each for each in column if each is not None] for column in zip(*parts, strict=True))
     return [torch.cat(column) if column else None for column in columns]
+
+
+def join_last(parts: list[Any]) -> None:
+    """Join the last named tuples of rows until each is larger than the next, so that they stay few.
+
+    A small tensor that lives on splits the memory that its batch's outputs have just freed. The
+    next outputs then do not fit there, and the process grows with every batch.
+    """
+    while len(parts) > 1 and len(parts[-2][0]) <= min(len(parts[-1][0]) * 2, _LARGEST_JOINED):
+        parts[-2:] = [parts[-1]._make(concatenated(parts[-2:]))]
 
 
 def check_same_shape(shape: Shape, expected: Shape) -> None:
