@@ -38,6 +38,7 @@ HEADS = {
     "horizons": ("scaled", {"selector": ts.Smallest(), "max_models": 2}),
     "interval vote": ("scaled", {"recalibrate": False, "vote": True}),
 }
+RESULTS = ts.SelectedSets, ts.SelectedIntervals, ts.VotedSets, ts.IntervalUnion
 RUN = """
 import sys, torch
 for program, cases in torch.load(sys.argv[1]).items():
@@ -124,16 +125,9 @@ def test_saved_programs_run_in_a_process_without_torchstable(tmp_path):
     run_elsewhere(files, tmp_path)
 
 
-@pytest.mark.parametrize(
-    "names",
-    [
-        ("model", "drawn by class"),
-        ("network", "blend", "shaped", "drawn by group"),
-    ],
-    ids=["labels", "intervals"],
-)
-def test_an_aotinductor_package(names, tmp_path):
-    """One package holds several programs, since each compilation takes long."""
+def test_an_aotinductor_package(tmp_path):
+    """One package holds all the programs, since each compilation takes long."""
+    names = "model", "drawn by class", "network", "blend", "shaped", "drawn by group"
     programs, cases = zip(*map(exported, names), strict=True)
 
     class Together(torch.nn.Module):
@@ -160,12 +154,18 @@ def test_an_aotinductor_package(names, tmp_path):
     run_elsewhere({"aoti.pt2": joined}, tmp_path)
 
 
+def in_onnxruntime(program):
+    return onnxruntime.InferenceSession(
+        torch.onnx.export(program, dynamo=True, verbose=False).model_proto.SerializeToString()
+    )
+
+
 @pytest.mark.parametrize("name", [*HEADS, "model"])
 def test_onnx(name):
     program, cases = exported(name)
-    session = onnxruntime.InferenceSession(
-        torch.onnx.export(program, dynamo=True, verbose=False).model_proto.SerializeToString()
-    )
+    session = in_onnxruntime(program)
+    names = tuple(each.name for each in session.get_outputs())
+    assert names in [kind._fields for kind in RESULTS]
     for inputs, expected in cases:
         feed = {
             each.name: value.numpy()
@@ -174,6 +174,46 @@ def test_onnx(name):
         torch.testing.assert_close(
             tuple(map(torch.from_numpy, session.run(None, feed))), expected, equal_nan=True
         )
+
+
+class Sentences(torch.nn.Embedding):
+    def forward(self, input_ids, attention_mask):
+        return (super().forward(input_ids) * attention_mask[..., None]).sum(1)
+
+
+def sentences(count, length):
+    ids = torch.randint(9, (count, length))
+    return {"input_ids": ids, "attention_mask": (ids > 0).long()}
+
+
+def sentence_classifier():
+    model = ts.ConformalModel([Sentences(9, 4)], ts.ConformalClassifier(0.2)).eval()
+    return model.calibrate([(sentences(50, 6), torch.randint(4, (50,)))], progress=False)
+
+
+BATCH, LENGTH = torch.export.Dim("examples", max=99), torch.export.Dim("length", max=512)
+BOTH = {"input_ids": {0: BATCH, 1: LENGTH}, "attention_mask": (BATCH, LENGTH)}
+
+
+@pytest.mark.parametrize("shapes", [{1: LENGTH}, BOTH, (BOTH,), {"inputs": BOTH}])
+def test_a_sentence_classifier_takes_any_length(shapes):
+    model = sentence_classifier()
+    run = ts.export(model, sentences(1, 6), dynamic_shapes=shapes).module()
+    for batch in (sentences(1, 2), sentences(7, 40)):
+        assert torch.equal(run(batch)[0], model(batch).sets)
+
+
+def test_onnx_takes_any_length_and_is_asked_by_name():
+    model, batch = sentence_classifier(), sentences(7, 40)
+    session = in_onnxruntime(ts.export(model, sentences(1, 6), dynamic_shapes={1: LENGTH}))
+    (sets,) = session.run(["sets"], {f"inputs_{key}": ids.numpy() for key, ids in batch.items()})
+    assert torch.equal(torch.from_numpy(sets), model(batch).sets)
+
+
+@pytest.mark.parametrize("shapes", [{"tokens": {1: LENGTH}}, {2: LENGTH}, LENGTH])
+def test_dynamic_shapes_that_do_not_fit_the_example(shapes):
+    with pytest.raises(ValueError, match="dynamic_shapes must name axes of the example"):
+        ts.export(sentence_classifier(), sentences(1, 6), dynamic_shapes=shapes)
 
 
 @pytest.mark.parametrize("name", ["smallest", "interval vote"])

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from sklearn.dummy import DummyClassifier
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -49,7 +50,8 @@ def test_models_run_once_a_point_in_eval_mode_and_get_their_modes_back(capsys):
     model.models[1].dropout.eval()
     model.calibrate(loader(LOGITS, LABELS, shuffle=True))
     counts, training, with_gradients = zip(*model.models[0].calls, strict=True)
-    assert sum(counts) == 400 + 32  # The first batch also runs ahead, for its shape.
+    # The first batch also runs ahead, for its shape, and the probe for batch effects takes 50.
+    assert sum(counts) == 400 + 32 + 50
     assert not any(training + with_gradients)
     assert [each.dropout.training for each in model.models] == [True, False, True]
     assert "Calibrating" in capsys.readouterr().err
@@ -110,6 +112,60 @@ def test_a_split_never_mixes_the_samplers_batches():
     )
     model = wrapped(ts.ConformalClassifier(0.1)).calibrate(buckets, progress=False)
     assert model.head.summary().calibration_points == 209
+
+
+@pytest.mark.parametrize(
+    ("models", "cure"),
+    [
+        ({"a": nn.Identity()}, r"list\(models.values\(\)\)"),
+        (nn.ModuleDict({"a": nn.Identity()}), r"list\(models.values\(\)\)"),
+        ([DummyClassifier()], r"predict_proba\(X\) with from_logits=False"),
+        (DummyClassifier(), r"predict_proba\(X\) with from_logits=False"),
+        ([torch.neg], "wrap it in an nn.Module"),
+        (nn.Identity(), r"pass \[model\].*head.calibrate\(module\(inputs\), labels\)"),
+    ],
+)
+def test_what_is_no_list_of_modules_gets_its_cure(models, cure):
+    with pytest.raises(TypeError, match=cure):
+        ts.ConformalModel(models, ts.ConformalClassifier(0.1))
+
+
+@pytest.mark.parametrize(
+    ("head", "data"),
+    [
+        (ts.ConformalClassifier, (LOGITS, LABELS)),
+        (ts.ConformalRegressor, regression(400, "absolute")),
+    ],
+)
+def test_one_module_that_returns_a_stack_is_sent_to_the_head(head, data):
+    with pytest.raises(ValueError, match=r"looks like a stack.*head.calibrate\(module"):
+        ts.ConformalModel([nn.Identity()], head(0.1)).calibrate(loader(*data), progress=False)
+
+
+def test_an_input_for_each_model_gets_its_cure():
+    model = ts.ConformalModel(
+        [nn.Linear(6, 6), nn.Linear(6, 6)], ts.ConformalClassifier(0.1, selector=ts.Smallest())
+    )
+    first, second, cure = LOGITS[:, 0], LOGITS[:, 1], "a module that picks its part"
+    for data in (
+        list(zip(zip(first, second, strict=True), LABELS, strict=True)),
+        TensorDataset(first, second, LABELS),
+    ):
+        with pytest.raises((TypeError, ValueError), match=cure):
+            model.calibrate(DataLoader(data, 32), progress=False)
+    model.eval().calibrate(loader(first, LABELS), progress=False)
+    for inputs in ([[first, second]], [first, second]):
+        with pytest.raises(TypeError, match=cure):
+            model(*inputs)
+
+
+def test_given_choices_and_a_confidence_reach_the_head():
+    choices = torch.arange(400) % 3
+    model = wrapped(ts.ConformalClassifier(0.1, selector="given")).eval()
+    model.calibrate([{"inputs": LOGITS, "labels": LABELS, "choices": choices}], progress=False)
+    head = ts.ConformalClassifier(0.1, selector="given").calibrate(LOGITS, LABELS, choices=choices)
+    found, expected = (each.at(0.2, confidence=0.9) for each in (model, head))
+    assert torch.equal(found(LOGITS, choices=choices).sets, expected(LOGITS, choices=choices).sets)
 
 
 def test_inference_in_train_mode_warns():

@@ -1,20 +1,56 @@
 """Call a user's model as it expects, and find the head's input in what it returns."""
 
-import copy
 import inspect
-import itertools
-from collections import UserDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchstable._core.devices import moved_to
-from torchstable._core.trees import tree_map
+from torchstable._heads.copies import copy_on, is_cache, own_copy
 
 # The `output` argument of a `ConformalModel`: a key, a place, a function, or None to guess.
 OutputPicker = str | int | Callable[[Any], Any] | None
+
+FOR_A_STACK = (
+    "it needs no ConformalModel: give its output to the head itself, as in "
+    "head.calibrate(module(inputs), labels)"
+)
+SAME_INPUT = (
+    "Every model gets the same input. If each needs its own, pass them all in one tuple or dict, "
+    "and wrap each model in a module that picks its part"
+)
+
+
+def module_list(models: Any) -> nn.ModuleList:
+    """Check the `models` argument of a `ConformalModel`."""
+    if isinstance(models, (Mapping, nn.ModuleDict)):
+        raise TypeError(
+            "models must be a list of modules, and not a dict: pass list(models.values()). A "
+            "result's index then counts in that order"
+        )
+    if isinstance(models, nn.Module) and not isinstance(models, nn.ModuleList):
+        raise TypeError(
+            "models must be a list of modules: for one model, pass [model]. If it returns the "
+            f"stack [N, K, C] of K models, {FOR_A_STACK}"
+        )
+    # Some of scikit-learn's ensembles can be iterated over.
+    models = (
+        list(models) if isinstance(models, Iterable) and not hasattr(models, "fit") else [models]
+    )
+    if not models:
+        raise ValueError("models must hold at least one module")
+    for model in models:
+        if isinstance(model, nn.Module):
+            continue
+        cure = "wrap it in an nn.Module, or give a list of the outputs to the head itself"
+        if hasattr(model, "predict") or hasattr(model, "predict_proba"):
+            cure = (
+                "give the head itself a list of each estimator's predict(X), or of its "
+                "predict_proba(X) with from_logits=False, as in head.calibrate(outputs, y)"
+            )
+        raise TypeError(f"models must be torch modules, got a {type(model).__name__}: {cure}")
+    return nn.ModuleList(models)
 
 
 class ModelInputs(NamedTuple):
@@ -33,10 +69,19 @@ class ModelInputs(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """The names that a model's `forward` takes as keywords, and whether it has `**keywords`."""
+    """How a model's `forward` takes keywords.
 
-    names: tuple[str, ...]
-    takes_any: bool
+    Attributes:
+        model: The model that this describes.
+        names: Those that it takes.
+        required: Those of them that have no default.
+        takes_any: Whether it has `**keywords`.
+    """
+
+    model: nn.Module
+    names: tuple[str, ...] = ()
+    required: tuple[str, ...] = ()
+    takes_any: bool = False
 
     @classmethod
     def of(cls, model: nn.Module) -> "Signature":
@@ -44,13 +89,27 @@ class Signature(NamedTuple):
         try:
             parameters = inspect.signature(original.forward).parameters.values()
         except (TypeError, ValueError):
-            return cls(names=(), takes_any=False)
-        names = tuple(
-            each.name
+            return cls(model)
+        named = [
+            each
             for each in parameters
             if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+        ]
+        return cls(
+            model,
+            names=tuple(each.name for each in named),
+            required=tuple(each.name for each in named if each.default is each.empty),
+            takes_any=any(each.kind is each.VAR_KEYWORD for each in parameters),
         )
-        return cls(names, takes_any=any(each.kind is each.VAR_KEYWORD for each in parameters))
+
+    def unpacks(self, fields: Mapping[str, Any], keywords: dict[str, Any]) -> bool:
+        """Whether a dict, given with these keywords, holds arguments and is not itself one."""
+        if not any(name in fields for name in self.names):
+            return False
+        if not keywords:
+            return len(self.names) > 1
+        is_complete = all(name in fields or name in keywords for name in self.required)
+        return is_complete and (len(self.names) > 1 or self.takes_any)
 
 
 def call_model(
@@ -61,48 +120,63 @@ def call_model(
     A dict becomes keywords if the model names its keys, and otherwise goes in as it is. The targets
     are left out of the keywords, since a model that got them might use them.
     """
-    arguments, keywords, are_fields = _on_device_of(model, inputs)
-    only = arguments[0] if len(arguments) == 1 and not keywords else None
-    if isinstance(only, Mapping):
-        is_named = any(name in only for name in signature.names)
-        if is_named and len(signature.names) > 1:
-            arguments, keywords, are_fields = (), dict(only), True
+    arguments, keywords, are_fields = inputs
+    beside_fields: dict[str, Any] = {}  # The caller named these, so none is dropped as unknown.
+    only = arguments[0] if len(arguments) == 1 else None
+    if isinstance(only, Mapping) and signature.unpacks(only, keywords):
+        arguments, keywords, beside_fields, are_fields = (), dict(only), keywords, True
     if are_fields or not arguments:
         left_out = _target_keys(target)
         keywords = {name: value for name, value in keywords.items() if name not in left_out}
         names_a_keyword = any(name in keywords for name in signature.names)
         takes_only_keywords = signature.takes_any and not signature.names
         if not (names_a_keyword or takes_only_keywords):  # It wants one positional argument.
-            return model(next(iter(keywords.values())) if len(keywords) == 1 else keywords)
+            argument = next(iter(keywords.values())) if len(keywords) == 1 else keywords
+            return model(argument, **beside_fields)
         if are_fields and not signature.takes_any:
             keywords = {name: keywords[name] for name in signature.names if name in keywords}
-    return model(*arguments, **keywords)
+    return model(*arguments, **{**keywords, **beside_fields})
 
 
-def _on_device_of(model: nn.Module, inputs: ModelInputs) -> ModelInputs:
-    """Move the inputs to the model's first tensor. A model that has none takes them anywhere."""
-    for weights in itertools.chain(model.parameters(), model.buffers()):
-        return inputs_on(weights.device, inputs)
-    return inputs
+def inputs_for(
+    model: nn.Module, inputs: ModelInputs, device: torch.device | None, copies_caches: bool
+) -> ModelInputs:
+    """Copy the inputs to the model's first tensor, or to `device` if it has none."""
+    weights = _first_parameter(model)
+    weights = next(model.buffers(), None) if weights is None else weights
+    device = device if weights is None else weights.device
+    arguments, keywords, are_fields = inputs
+    if len(arguments) == 1 and not keywords and isinstance(arguments[0], Tensor):
+        return ModelInputs((copy_on(device, arguments[0]),), {})  # This spares a slow walk.
+    arguments, keywords = own_copy((arguments, keywords), device, copies_caches)
+    return ModelInputs(arguments, keywords, are_fields)
 
 
-def inputs_on(device: torch.device, inputs: ModelInputs) -> ModelInputs:
-    """Move every tensor in the inputs to a device, however deeply it is nested."""
+def _first_parameter(module: nn.Module) -> Tensor | None:
+    """`parameters()` would take as long as a small model does."""
+    for parameter in module._parameters.values():
+        if parameter is not None:
+            return parameter
+    for child in module._modules.values():
+        if child is not None and (found := _first_parameter(child)) is not None:
+            return found
+    return None
 
-    def move(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return moved_to(value, device)
-        # Hugging Face's batches are of this type, which `tree_map` does not look into.
-        if isinstance(value, UserDict):
-            value = copy.copy(value)
-            value.data = tree_map(move, value.data)
-        return value
 
-    is_one_argument = len(inputs.arguments) == 1 and not inputs.keywords
-    if is_one_argument and isinstance(inputs.arguments[0], Tensor):  # This spares a slow walk.
-        return ModelInputs((move(inputs.arguments[0]),), {})
-    arguments, keywords = tree_map(move, (inputs.arguments, inputs.keywords))
-    return ModelInputs(arguments, keywords, inputs.are_fields)
+def holds_cache(inputs: ModelInputs) -> bool:
+    for argument in (*inputs.arguments, inputs.keywords):
+        values = argument.values() if isinstance(argument, Mapping) else (argument,)
+        if any(map(is_cache, values)):
+            return True
+    return False
+
+
+def has_one_for_each(inputs: ModelInputs, models: int) -> bool:
+    """Whether the inputs look like one for each model."""
+    given = inputs.arguments or tuple(inputs.keywords.values())
+    parts = given[0] if len(given) == 1 else inputs.arguments
+    is_list = isinstance(parts, (list, tuple)) and len(parts) == models > 1
+    return is_list and not isinstance(parts[0], str)
 
 
 def head_input(result: Any, picker: OutputPicker, number: int) -> Any:
@@ -149,7 +223,10 @@ def split_item(item: Any, target: str | None, has_groups: bool) -> tuple[ModelIn
         groups = item[2] if len(item) == 3 else None
         return ModelInputs((item[0],), {}), item[1], groups
     if not isinstance(item, Mapping):
-        raise ValueError("loader must yield (inputs, targets), (inputs, targets, groups) or a dict")
+        raise ValueError(
+            "loader must yield (inputs, targets), (inputs, targets, groups) or a dict. "
+            f"{SAME_INPUT}"
+        )
     found = [key for key in _target_keys(target) if key in item]
     if len(found) != 1:
         raise ValueError(
