@@ -206,3 +206,17 @@ def test_batches_of_one_sentence_and_one_of_a_single_token(kind, short, opened):
     padded = np.ma.masked_array(targets.numpy(), ~known.numpy())
     expected = build(ALPHA, positions="mean").calibrate([outputs[:, :, 0]], padded)
     torch.testing.assert_close(model.head.thresholds, expected.thresholds)
+
+
+@pytest.mark.parametrize(("conditional", "holds"), [("class", True), (None, False)])
+def test_multi_label_sets_cover_rare_positives_only_by_class(conditional, holds):
+    present = torch.rand(12_000, 6) < 0.04
+    probabilities = (
+        4 * present[..., None] - 4 + torch.randn(12_000, 6, 1) + torch.randn(12_000, 6, 3)
+    ).sigmoid()
+    head = ts.ConformalClassifier(ALPHA, binary=True, from_logits=False, conditional=conditional)
+    found = head.calibrate(probabilities[:6000], present[:6000])(probabilities[6000:]).sets[..., 1]
+    positives = present[6000:].sum(1)
+    shares = ((found & present[6000:]).sum(1) / positives)[positives > 0]
+    margin = 4 * 0.3 * (2.4 / len(shares)) ** 0.5  # For the calibration and the test together.
+    assert bool(shares.mean() >= 1 - ALPHA - margin) == holds
