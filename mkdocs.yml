@@ -17,6 +17,7 @@ nav:
       - online.md
       - select.md
       - layers.md
+      - recipes.md
       - deploy.md
   - Background:
       - guarantees.md
