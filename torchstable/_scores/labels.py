@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchstable import scores
 from torchstable._core.checks import check_choice
 from torchstable._core.devices import probability_dtype, widest_float
+from torchstable._core.modes import is_exporting_stock
 from torchstable._core.rowwise import in_chunks, stable_sort
 from torchstable._kernels import labels as operators
 from torchstable._kernels.labels import contract
@@ -538,7 +539,8 @@ def look_like_probabilities(logits: Tensor, binary: bool = False) -> bool:
 
 def below_top(logits: Tensor) -> Tensor:
     """Return a new tensor of logits less each row's largest. Infinite ones tie among themselves."""
-    largest = torch.finfo(logits.dtype).max
+    # ONNX makes every constant in float32 first.
+    largest = torch.finfo(torch.float32 if is_exporting_stock() else logits.dtype).max
     logits = logits.clamp(-largest, largest)
     return logits.sub_(logits.amax(-1, keepdim=True))
 
