@@ -172,7 +172,9 @@ class Proof(ABC):
     def levels_for(self, risk: Risk, ladder: Ladder) -> Tensor:
         """Return the level [cells, 1, 1] on each cell's ladder that keeps the risk."""
         counts, of_cell = ladder.examples()[:, 0].unique(return_inverse=True)
-        levels = [(self.misses_allowed(n, risk) + 1) / (n + 1) for n in counts.tolist()]
+        # Whole misses get half a step to spare, since levels may have been rounded up to float32.
+        more = 1 if risk.has_shares else 1.5
+        levels = [(self.misses_allowed(n, risk) + more) / (n + 1) for n in counts.tolist()]
         return ladder.levels.new_tensor(levels)[of_cell, None, None]
 
     def examples_needed_for(self, risk: Risk) -> int:

@@ -107,6 +107,36 @@ def test_a_head(name, how):
     assert events.count("operation") <= 100 * len(head._options.score_arguments)
 
 
+@pytest.mark.parametrize("name", ["by class", "prior", "all"])
+def test_p_values_and_a_confidence(name):
+    head, outputs, targets, groups = head_and_data(name)
+    head.calibrate(outputs, targets, **groups, generator=seeded())
+    arguments = (outputs, torch.tensor(targets)) if name == "all" else (outputs,)
+    groups = {key: torch.tensor(ids) for key, ids in groups.items()}
+    expected = head.p_values(*arguments, **groups), head.at(0.4, confidence=0.6).thresholds
+    head.to(DEVICE)
+    arguments, groups = there((arguments, groups))
+    p_values = partial(head.p_values, *arguments, **groups)
+    assert_same((p_values(), head.at(0.4, confidence=0.6).thresholds), expected)
+    assert not {"copy", "wait"} & set(events_of(p_values))
+
+
+def test_given_choices_with_bounds():
+    head = ts.ConformalRegressor(0.3, score="scaled", selector="given", bounds=(-5, 5))
+    expected = head.calibrate(FORECASTS, TARGETS, choices=LABELS % 3)(FORECASTS, choices=LABELS % 3)
+    forecasts, choices = there((FORECASTS, LABELS % 3))
+    head.calibrate(forecasts, there(TARGETS), choices=choices)
+    assert_same(head(forecasts, choices=choices), expected)
+    assert not {"copy", "wait"} & set(events_of(lambda: head(forecasts, choices=choices)))
+
+
+def test_saturated_logits_give_no_smaller_sets():
+    logits = 20 * LOGITS[:, :1]
+    expected = ts.ConformalClassifier(0.1).calibrate(logits, LABELS)(logits).sets
+    sets = ts.ConformalClassifier(0.1).calibrate(there(logits), LABELS)(there(logits)).sets.cpu()
+    assert torch.equal(sets, expected) if Device.has_float64 else (sets >= expected).all()
+
+
 @pytest.mark.parametrize(
     ("name", "how"), [("maps", "never moved"), ("fewer", "loaded"), ("all", "calibrated there")]
 )
