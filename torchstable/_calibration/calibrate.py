@@ -14,6 +14,7 @@ from torchstable._calibration.auxiliary import (
     scores_and_choices,
     split_at_random,
 )
+from torchstable._calibration.chance import ChanceCheck
 from torchstable._calibration.options import Options
 from torchstable._calibration.positions import Promise
 from torchstable._calibration.precision import PrecisionCheck
@@ -150,13 +151,16 @@ def _score_examples(
     classes = options.score.classes(data.shape.width) if is_by_class else None
     most_positions = promise.positions_to_sample(data.total(), is_by_class)
     parts, examples = [], 0
+    chance = ChanceCheck(options, data.shape)
     for batch, noise in data.batches(random):
         rows = to_rows(batch, noise, most_positions, classes)
         measured = _measure(options, promise, decision.outcome.rule, rows)
         precision.add(rows, measured)
+        chance.add(rows)
         parts.append(promise.for_proof(measured, rows.examples, decision.scales))
         join_last(parts)
         examples += len(rows.examples.unique_consecutive())
+    chance.warn_of_mixed_up_classes()
 
     # A part may be a view of a whole batch, and joining the parts leaves that behind.
     mine = [concatenated(parts)] if parts else []
