@@ -4,11 +4,15 @@ import datetime
 import os
 import pickle
 import socket
+import warnings
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.tensor import Shard, distribute_tensor
+from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchstable as ts
@@ -123,6 +127,50 @@ def check_failures(rank, world):
         ts.metrics.coverage(logits[:, 0] > 0, labels + rank, process_group=world)
 
 
+class Noisy(torch.nn.Module):
+    """A network with a head, whose errors are five times as large on the second rank."""
+
+    def __init__(self, head):
+        super().__init__()
+        self.shift, self.head = torch.nn.Parameter(torch.zeros(())), head
+
+    def forward(self, forecasts):
+        return self.shift, self.head(forecasts)
+
+
+def check_each_rank_keeps_its_state(rank):
+    labels = (1 + 4 * rank) * torch.randn(40, generator=seeded())
+    forecasts = torch.zeros(1, 1)
+    for build in (ts.online.OnlineRegressor, ts.online.ACI):
+        wrapped, alone = build(1, 0.2), build(1, 0.2)
+        network = DistributedDataParallel(Noisy(wrapped))
+        for label in labels:
+            loss, issued = network(forecasts)
+            loss.backward()
+            torch.testing.assert_close(issued, alone(forecasts))
+            for module in (wrapped, alone):
+                module.update(*[forecasts][: build is ts.online.ACI], label)
+
+    head = ts.ConformalRegressor(0.2).calibrate(torch.zeros(40, 1), labels)
+    expected = head(forecasts)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        network = DistributedDataParallel(Noisy(head))
+        for _ in range(2):
+            loss, issued = network(forecasts)
+            loss.backward()
+            torch.testing.assert_close(issued, expected)
+    assert ["process_group=" in str(each.message) for each in caught] == [True] * rank
+
+
+def check_dtensors_are_refused():
+    logits, labels = classification(POINTS)
+    sharded = distribute_tensor(logits, init_device_mesh("cpu", (2,)), [Shard(0)])
+    for outputs in (sharded, [sharded[:, 0]]):
+        with pytest.raises(TypeError, match=r"is a DTensor: pass \.full_tensor"):
+            ts.ConformalClassifier(0.1).calibrate(outputs, labels)
+
+
 def run(rank, store):
     os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)  # The loopback interface.
     torch.set_num_threads(1)
@@ -130,6 +178,8 @@ def run(rank, store):
     dist.init_process_group("gloo", store, patience, world_size=2, rank=rank)
     world = dist.group.WORLD
     check_failures(rank, world)
+    check_each_rank_keeps_its_state(rank)
+    check_dtensors_are_refused()
     check_only_the_first_rank_gets_auxiliary_outputs(rank, world)
     for cut in CUTS:
         mine = slice(cut, None) if rank else slice(cut)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_compiling
 
 from torchstable._calibration import record
 from torchstable._calibration.calibrate import calibrate
@@ -28,10 +29,12 @@ from torchstable._core.inputs import (
 )
 from torchstable._core.layout import Checked, Layout
 from torchstable._core.names import Axes, Names, check_class_numbers, names_of, point_roles
+from torchstable._core.warn import warn
 from torchstable._heads.calibrated import CalibratedHead, check_choices_given, check_groups_given
 from torchstable._scores.fingerprints import setting_of
 from torchstable._selectors.base import Selector
-from torchstable._state.stateful import Stateful
+from torchstable._state.seals import StampedSeal, digits_of, has_digits, new_stamp
+from torchstable._state.stateful import Stateful, read_header
 
 
 class Head(Stateful):
@@ -39,7 +42,13 @@ class Head(Stateful):
 
     thresholds: Tensor
 
-    _derived: ClassVar[tuple[str, ...]] = ("_layout", "_options", "_calibrated")
+    _derived: ClassVar[tuple[str, ...]] = (
+        "_layout",
+        "_options",
+        "_calibrated",
+        "_seal",
+        "_has_warned_of_tool",
+    )
     _thresholds = record.ROUNDED_UP
     _argument_names: ClassVar[tuple[str, ...]] = (
         *("alpha", "score", "selector", "recalibrate", "conditional", "vote", "blend"),
@@ -52,6 +61,8 @@ class Head(Stateful):
         self._options = options
         self._layout = layout
         self._calibrated: CalibratedHead | None = None
+        self._seal: StampedSeal | None = None
+        self._has_warned_of_tool = False
         self.selector = options.selector
         for name in record.TENSORS:
             self.register_buffer(name, torch.empty(0) if name == "thresholds" else None)
@@ -141,7 +152,30 @@ class Head(Stateful):
             raise RuntimeError(
                 f"this {type(self).__name__} is not calibrated: call calibrate or load a state_dict"
             )
+        if not is_compiling():
+            self._undo_tools()
         return calibrated
+
+    def _undo_tools(self) -> None:
+        """Keep the calibration whole, if a tool has overwritten its tensors or lent it others."""
+        if (seal := self._seal) is None or seal.is_untouched():
+            return
+        if seal.is_broken():
+            must_warn = not self._has_warned_of_tool and seal.is_worth_a_warning()
+            seal.restore()
+            if must_warn:
+                self._has_warned_of_tool = True
+                warn(
+                    "a tool such as AveragedModel or DistributedDataParallel wrote another "
+                    f"calibration's tensors into this {type(self).__name__}, which has kept its "
+                    "own, since thresholds hold only for their rule. Calibrate it for the models "
+                    "that it serves, or use load_state_dict. Ranks share one with process_group="
+                )
+        if not seal.fits_its_facts():
+            raise RuntimeError(
+                f"this {type(self).__name__} was given the buffers of a calibration with another "
+                "rule, as by functional_call: call that head itself, or use load_state_dict"
+            )
 
     def _install(
         self, facts: dict[str, Any] | None, tensors: dict[str, Tensor | None] | None = None
@@ -151,16 +185,23 @@ class Head(Stateful):
         A call in another thread keeps the old `CalibratedHead`, and with it the old buffers and the
         old selector. So nothing here may change those.
         """
-        buffers = self._buffers | (tensors or {})
+        buffers: dict[str, Any] = self._buffers | (tensors or {})
+        # The stamp comes first, so that a tool which stops halfway has written into it.
+        buffers.pop("stamp", None)
+        buffers = {"stamp": new_stamp(_digits(None), buffers["thresholds"])} | buffers
         # `torch.export` needs the absent buffers to come last.
         buffers = dict(sorted(buffers.items(), key=lambda item: item[1] is None))
         options = dataclasses.replace(self._options, selector=self.selector)
         if isinstance(self.selector, Selector):
             self.selector._stop_warning()
-        calibrated = None
+        calibrated = seal = None
         if facts is not None:
-            calibrated = CalibratedHead(Calibration.restored(options, facts, buffers), self._layout)
-        vars(self).update(_calibrated=calibrated, _buffers=buffers, _options=options)
+            calibration = Calibration.restored(options, facts, buffers)
+            digits = _digits(calibration.stored())  # Older facts have been brought up to date.
+            buffers["stamp"] = new_stamp(digits, buffers["thresholds"])
+            seal = StampedSeal(buffers, digits)
+            calibrated = CalibratedHead(calibration, self._layout)
+        vars(self).update(_calibrated=calibrated, _seal=seal, _buffers=buffers, _options=options)
 
     # Calibration.
 
@@ -291,6 +332,31 @@ class Head(Stateful):
         if facts["calibration"] is not None:
             record.check_stored(self._options, facts["calibration"], self.thresholds.device)
 
+    def _check_header(self, state_dict: dict[str, Any], prefix: str) -> None:
+        super()._check_header(state_dict, prefix)
+        facts = read_header(state_dict[prefix + "_extra_state"])["facts"]["calibration"]
+        stamp = state_dict.get(prefix + "stamp")  # States before format version 4 have none.
+        if stamp is not None and not stamp.is_meta and not has_digits(stamp, _digits(facts)):
+            raise ValueError(
+                "state_dict mixes calibrations with different rules, as an average of checkpoints "
+                "does: take all of the head's entries from one, and calibrate it again"
+            )
+
+    def _must_load_whole(self, state_dict: dict[str, Any], prefix: str) -> bool:
+        # A trained selector may be loaded alone, before any calibration depends on it.
+        return self._calibrated is not None or prefix + "_extra_state" in state_dict
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self._undo_tools()
+        super()._save_to_state_dict(*arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._undo_tools()
+        return super().__getstate__()
+
+    def _note_lost_values(self) -> None:
+        self._install(None)
+
     def _restore_facts(self, facts: dict[str, Any]) -> None:
         self._install(facts["calibration"])
 
@@ -324,8 +390,14 @@ class Head(Stateful):
         self._buffers = dict(self._buffers)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._undo_tools()
         before = self._buffers.copy()
         super()._apply(fn, recurse)
         if any(self._buffers[name] is not buffer for name, buffer in before.items()):
             self._restore_facts(self._facts())  # What was derived from them must follow.
         return self
+
+
+def _digits(facts: dict[str, Any] | None) -> list[int]:
+    """Return the stamp's digits for a stored calibration. They name what its tensors are for."""
+    return digits_of(facts and [facts.get(key) for key in ("rule", "models", "shape", "power")])

@@ -47,10 +47,23 @@ class Stateful(Portable):
 
     def _check_state(self, state_dict: dict[str, Any], prefix: str) -> None:
         """Raise unless this module and those inside it can load the state."""
+        is_given: dict[str, bool] = {}
         for path, module in self.named_modules(prefix=prefix.removesuffix(".")):
             start = f"{path}." if path else ""
-            if isinstance(module, Stateful) and start + "_extra_state" in state_dict:
+            if not isinstance(module, Stateful):
+                continue
+            if start + "_extra_state" in state_dict:
                 module._check_header(state_dict, start)
+            has_state = any(each is not None for each in vars(module)["_buffers"].values())
+            for name in ["_extra_state"] * has_state + [*dict(module.named_parameters("", False))]:
+                is_given[start + name] = start + name in state_dict
+        absent = [key for key in is_given if not is_given[key]]
+        if 0 < len(absent) < len(is_given) and self._must_load_whole(state_dict, prefix):
+            raise ValueError(f"state_dict lacks {absent[0]!r}: load it whole")
+
+    def _must_load_whole(self, state_dict: dict[str, Any], prefix: str) -> bool:
+        """Whether this module and those inside it hold one state, even under `strict=False`."""
+        return True
 
     def _check_header(self, state_dict: dict[str, Any], prefix: str) -> None:
         header = read_header(state_dict[prefix + "_extra_state"])
@@ -103,7 +116,7 @@ class Stateful(Portable):
             self._buffers[name] = room if saved.is_meta else room.copy_(saved.detach())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Let buffers follow the device, but not `.half()` and its kin."""
+        """Let buffers follow the device, but keep their values from `.half()` and `to_empty`."""
         own = dict(self._buffers)
 
         def keeping_precision(tensor: Tensor) -> Tensor:
@@ -114,13 +127,29 @@ class Stateful(Portable):
                 device = fn(torch.empty(0, dtype=torch.float32, device=tensor.device)).device
                 tensor = self._moved(name, tensor, device)
             applied = fn(tensor)  # It may also share the memory, or leave the meta device.
-            return applied if applied.dtype == tensor.dtype else tensor.to(applied.device)
+            if applied.dtype != tensor.dtype:
+                return tensor.to(applied.device)
+            is_new = applied is not tensor and not (tensor.is_meta or applied.is_meta)
+            return applied.copy_(tensor) if is_new else applied
 
-        return super()._apply(keeping_precision, recurse)
+        super()._apply(keeping_precision, recurse)
+        after = vars(self)["_buffers"]
+        if any(old is not None and old.is_meta > after[name].is_meta for name, old in own.items()):
+            self._note_lost_values()
+        return self
+
+    def _note_lost_values(self) -> None:
+        """Act on buffers that have left the meta device, and so hold arbitrary numbers."""
 
     def _moved(self, name: str, buffer: Tensor, device: torch.device) -> Tensor:
         return raised_to(buffer, device) if name in self._thresholds else moved_to(buffer, device)
 
 
 def read_header(state: Tensor) -> dict[str, Any]:
-    return json.loads(bytes(state.to(torch.uint8).tolist()))
+    try:
+        return json.loads(bytes(state.to(torch.uint8).tolist()))
+    except ValueError:
+        raise ValueError(
+            "state_dict has a damaged header, as after an average of checkpoints: take all of this "
+            "module's entries, with its '_extra_state', from one of them"
+        ) from None

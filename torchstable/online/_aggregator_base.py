@@ -199,7 +199,7 @@ class Aggregator(Delayed):
         labels, is_known = self._read_labels(labels, self.num_classes)
         is_known = self._match_labels("candidates", candidates, is_known)
         if self.delay:
-            fronts = [self.get_buffer(f"pending_{field}")[0] for field in _Choice._fields]
+            fronts = [getattr(self, f"pending_{field}")[0] for field in _Choice._fields]
             choice = _Choice(*fronts)
             sizes = self._sizes(choice.inputs)
         else:

@@ -225,7 +225,7 @@ class OnlineClassifier(OnlineHead):
         if self._score.scoring() is not None:
             return super()._predict_compiled(outputs)
         with self._all_or_nothing():  # A user's score may raise when the step is half done.
-            self._workspace.claim(self._unwatched_buffers)
+            self._workspace.claim(self._own_buffers)
             return super()._predict_compiled(outputs)
 
     def _run_kernels(self, outputs: Tensor | None, due: Array) -> IssuedArrays:
@@ -249,7 +249,7 @@ class OnlineClassifier(OnlineHead):
         if dtype is np.float64 and queue.dtype != dtype:
             for name in ("pending_inputs", "pending_scores"):
                 widened = workspace.arrays[name].astype(dtype)
-                workspace.install(self._unwatched_buffers, name, widened)
+                workspace.install(self._own_buffers, name, widened)
         return as_array(outputs, dtype).reshape(-1, *queue.shape[1:])
 
     def _score_array(self, pooled: Array) -> Array:
@@ -292,7 +292,7 @@ class OnlineClassifier(OnlineHead):
         cuts = self.pending_cuts[0]
         state = learn_cuts(self._state(), scores, cuts, self.alpha, self.delays)
         self.losses = follow(self.losses, losses, LABEL_LOSS_RATE)
-        self._buffers.update(state._asdict())
+        self._own_buffers.update(state._asdict())
         return scores > cuts
 
     def _chances(self, outputs: Tensor) -> Tensor:

@@ -49,24 +49,24 @@ class Delayed(Streams):
 
     def _add_queues(self, **blanks: Tensor) -> None:
         """Register a queue for each keyword, with its value in every place and every stream."""
-        self.register_buffer("delays", torch.tensor(self.delay).expand(self.num_streams).clone())
+        self._own_buffers["delays"] = torch.tensor(self.delay).expand(self.num_streams).clone()
         longest_delay = self.delay if isinstance(self.delay, int) else max(self.delay)
         blanks["status"] = torch.tensor(NOTHING, dtype=torch.int8)
         for name, blank in blanks.items():
             queue = blank.expand(longest_delay + 1, self.num_streams, *blank.shape).clone()
-            self.register_buffer(f"pending_{name}", queue)
+            self._own_buffers[f"pending_{name}"] = queue
 
     def _await_labels(self, **entries: Tensor) -> None:
         """Add one step's entries [S, ...] to the queues that the keywords name."""
         entries["status"] = torch.full_like(self.pending_status[0], WAITING)
         for name, entry in entries.items():
-            queue = self.get_buffer(f"pending_{name}")
+            queue = getattr(self, f"pending_{name}")
             entry = entry.detach().to(torch.promote_types(queue.dtype, entry.dtype))
             queue = torch.cat([queue[1:], entry[None]])
             if not isinstance(self.delay, int):
                 # Each stream's entry joins at its own delay. What lies behind that is never read.
                 queue[self.delays, torch.arange(self.num_streams, device=queue.device)] = entry
-            self._buffers[f"pending_{name}"] = queue
+            self._own_buffers[f"pending_{name}"] = queue
 
     def _due(self, is_known: Tensor) -> Tensor:
         """Return the streams [S] whose known label has a prediction that waits for it."""

@@ -77,7 +77,7 @@ class OnlineHead(WatchedBuffers):
         self._layout = Layout("outputs", (width,), -1, integers_as, expected)
         stack_shape = (self.num_streams, self.num_candidates, width)
         self._usual_shape = stack_shape[:2] if width == 1 else stack_shape
-        self._workspace.expect(self._buffers)
+        self._workspace.expect(self._own_buffers)
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {
@@ -167,11 +167,12 @@ class OnlineHead(WatchedBuffers):
     @contextlib.contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """Put the buffers back if the block raises. The kernels must be claimed inside it."""
-        before = dict(self._buffers)
+        before = dict(self._own_buffers)
+        self._workspace.unseen.clear()  # The kernels then write into copies.
         try:
             yield
         except BaseException:
-            self._buffers.update(before)
+            self._own_buffers.update(before)
             raise
 
     # Input.
@@ -271,9 +272,10 @@ class OnlineHead(WatchedBuffers):
         """Whether the kernels will take this input. If so, the workspace is now ready for them."""
         if (
             is_readable(given)
+            and self._fault is None
             and self._has_kernels()
             and forced_backend() != "reference"
-            and self._workspace.claim(self._unwatched_buffers)
+            and self._workspace.claim(self._own_buffers)
             and self._workspace.arrays["excess"].dtype == np.float64  # MPS builds it as float32.
         ):
             return True

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from torchstable._core.arrays import Array
 from torchstable._core.modes import is_readable
+from torchstable._state.seals import Buffers
 from torchstable.online._delay import Delay, Delayed
 
-Buffers = dict[str, Any]
 Group = TypeVar("Group", bound=NamedTuple)
 
 
@@ -89,7 +89,7 @@ class WatchedBuffers(Delayed):
     _derived = (*Delayed._derived, "_workspace")
 
     def __init__(self, num_candidates: int, num_streams: int, delay: Delay) -> None:
-        self._workspace = Workspace()  # The base class already reads `_buffers`.
+        self._workspace = Workspace()  # The base class may already read a buffer.
         super().__init__(num_candidates, num_streams, delay)
 
     def __getattr__(self, name: str) -> Any:
@@ -101,20 +101,6 @@ class WatchedBuffers(Delayed):
         self._workspace.unseen.clear()
         return super().__getstate__()
 
-    @property
-    def _buffers(self) -> Buffers:
+    def _hand_out_buffers(self) -> Buffers:
         self._workspace.unseen.clear()
-        return self._unwatched_buffers
-
-    @_buffers.setter
-    def _buffers(self, buffers: Buffers) -> None:
-        self.__dict__["_buffers"] = buffers
-
-    @property
-    def _unwatched_buffers(self) -> Buffers:
-        """The buffers, for code that neither keeps one nor hands one out."""
-        return self.__dict__["_buffers"]
-
-    @property
-    def _device(self) -> torch.device:
-        return self._unwatched_buffers["excess"].device
+        return super()._hand_out_buffers()

@@ -269,7 +269,7 @@ class OnlineRegressor(OnlineHead):
             delays=self.delays,
         )
         self.losses = follow(self.losses, losses, INTERVAL_LOSS_RATE)
-        self._buffers.update(state._asdict())
+        self._own_buffers.update(state._asdict())
         return is_missed
 
     def _state(self) -> Radii:

@@ -16,8 +16,7 @@ from torchstable._core.checks import MAX_CLASSES, check_count
 from torchstable._core.devices import moved_to, widest_float
 from torchstable._core.inputs import TensorLike, as_tensor
 from torchstable._core.names import Axes, Names, axes_of, check_names, names_of
-from torchstable._core.warn import warn
-from torchstable._state import Stateful
+from torchstable._state.sealed import SealedState
 
 MAX_STREAMS = 2**28
 
@@ -25,25 +24,25 @@ Labels = TensorLike | float
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-class Streams(Stateful):
+class Streams(SealedState):
     """A module whose inputs and state start with the axes [S, K]."""
 
-    _derived = (*Stateful._derived, "_names", "_warned_about")
+    _derived = (*SealedState._derived, "_names")
 
     def __init__(self, num_candidates: int, num_streams: int) -> None:
         super().__init__()
         self.num_candidates = check_count("num_candidates", num_candidates)
         self.num_streams = check_count("num_streams", num_streams, MAX_STREAMS)
         self._names: Names | None = None
-        self._warned_about: set[str] = set()
 
     def _settings(self) -> dict[str, Any]:
         return {"num_candidates": self.num_candidates, "num_streams": self.num_streams}
 
     def _facts(self) -> dict[str, Any]:
-        return {"names": self._names} if self._names else {}
+        return super()._facts() | ({"names": self._names} if self._names else {})
 
     def _restore_facts(self, facts: dict[str, Any]) -> None:
+        super()._restore_facts(facts)
         self._names = Names(*facts["names"]) if "names" in facts else None
 
     def _check_names(self, name: str, values: Any, axes: Axes) -> None:
@@ -59,22 +58,15 @@ class Streams(Stateful):
         check_names(name, found, known, partial(self._warn_once, "names"))
         self._names = found.after(known) if found and known else found
 
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned_about:
-            warn(message)
-            self._warned_about.add(topic)
-
     def _add_state(self, name: str, shape: tuple[int, ...], value: float) -> None:
         """Register a buffer full of `value`: int64 for an int, and else the widest float."""
         dtype = torch.int64 if type(value) is int else widest_float(torch.get_default_device())
-        self.register_buffer(name, torch.full(shape, value, dtype=dtype))
-
-    @property
-    def _device(self) -> torch.device:
-        return next(buffer.device for buffer in self._buffers.values() if buffer is not None)
+        self._own_buffers[name] = torch.full(shape, value, dtype=dtype)
 
     def _on_device(self, name: str, values: Tensor) -> Tensor:
         """Copy values from the CPU to this module's device, and refuse those on another device."""
+        if self._fault is not None:  # Every input passes through here.
+            raise RuntimeError(f"this {type(self).__name__} {self._fault}")
         device = self._device
         if values.device != device and not values.is_cpu:
             raise ValueError(
