@@ -10,13 +10,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
 
-import numpy as np
 import torch
 from torch import Tensor
 
 import torchstable as ts
 from benchmarks.report import Parser, Row
-from torchstable._rules import comparison, label_blend, network, shaped_blend
+from torchstable._rules import comparison, label_blend, network, objectives, shaped_blend
 
 TESTED = 2000
 
@@ -75,38 +74,44 @@ def alike_classifiers(points: int) -> Data:
 
 
 class Case(NamedTuple):
-    """`switch` is the module, the constant in it and the value that turn the heuristic off."""
+    """`switch` is the owner, the constant in it and the value that turn the heuristic off."""
 
     heuristic: str
     switch: tuple[Any, str, Any]
     draw: Callable[[int], Data]
     auxiliary: int
     alpha: float = 0.1
+    objective: str = "interval_score"
 
 
-_UNIT_SLOPE = shaped_blend._PRIOR_CENTRES._replace(slopes=np.array([[1.0], [0.0], [0.0]]))
+_UNIT_SLOPE = objectives.Width.prior._replace(slopes=(1.0, 0.0, 0.0))
 CASES = [
-    Case("the network's Huber loss", (network, "_HUBER_WEIGHT", 0.0), specialists, 200),
-    Case("its weight decay", (network, "_DECAY", 0.0), specialists_among_many, 200),
-    Case("its decay when few", (network, "_DECAY_WHEN_FEW", 0.0), specialists_among_many, 200),
-    Case("its decay when few", (network, "_DECAY_WHEN_FEW", 0.0), specialists, 200),
+    Case(
+        "the network's Huber loss", (network, "_HUBER_WEIGHT", 0.0), specialists, 400, 0.1, "width"
+    ),
+    Case("its weight decay", (network, "_DECAY", 0.0), specialists_among_many, 400),
     Case("the spread's floor", (shaped_blend, "_FLOORS", (0.0, 0.3)), scales_near_zero, 300),
     Case("the distance's floor", (shaped_blend, "_FLOORS", (0.04, 0.0)), two_models, 300),
-    Case("a prior slope below 1", (shaped_blend, "_PRIOR_CENTRES", _UNIT_SLOPE), true_scales, 30),
-    Case("judging at five levels", (comparison, "_LEVEL_REACH", 1e-9), rough_scales, 60),
     Case(
-        "a larger lead over a pool",
-        (comparison, "_LEAD_OVER_A_POOL", 0.5),
-        alike_classifiers,
-        60,
-        0.02,
+        "a prior slope below 1",
+        (objectives.Width, "prior", _UNIT_SLOPE),
+        true_scales,
+        30,
+        0.1,
+        "width",
     ),
+    Case("shrinking the factors", (shaped_blend, "_SHRINKAGE", 0.0), true_scales, 30),
+    Case(
+        "judging at five levels", (comparison, "_LEVEL_REACH", 1e-9), rough_scales, 60, 0.1, "width"
+    ),
+    Case("less lead over a single", (comparison, "_SHARE_OVER_A_SINGLE", 1.0), rough_scales, 100),
     Case(
         "the label blend's prior",
         (label_blend, "_PRIOR_SCALES", (1e6,) * 4),
         alike_classifiers,
         30,
         0.005,
+        "width",
     ),
 ]
 
@@ -116,10 +121,14 @@ def log_size(case: Case, seed: int) -> float:
     torch.manual_seed(seed)
     kind, options, outputs, targets = case.draw(case.auxiliary + TESTED)
     auxiliary = outputs[TESTED:], targets[TESTED:]
-    head = kind(case.alpha, **options)
+    is_regressor = kind is ts.ConformalRegressor
+    head = kind(case.alpha, **options, **{"objective": case.objective} if is_regressor else {})
     head.calibrate(outputs[:TESTED], targets[:TESTED], auxiliary=auxiliary)
     with ts.use_backend("reference"):  # So few points are not worth compiling a kernel for.
-        return math.log(ts.metrics.mean_size(head(outputs[:TESTED])))
+        sets = head(outputs[:TESTED])
+    if is_regressor and case.objective == "interval_score":
+        return math.log(ts.metrics.interval_score(sets, targets[:TESTED], case.alpha))
+    return math.log(ts.metrics.mean_size(sets))
 
 
 def measure(case: Case, seeds: int) -> Row:
@@ -131,6 +140,7 @@ def measure(case: Case, seeds: int) -> Row:
         "data": case.draw.__name__.replace("_", " "),
         "auxiliary points": case.auxiliary,
         "alpha": case.alpha,
+        "measure": "interval score" if case.objective == "interval_score" else "size",
         "larger without it, %": round(statistics.mean(losses), 1),
         "standard error": round(statistics.stdev(losses) / math.sqrt(seeds), 1),
     }
@@ -143,7 +153,7 @@ def main() -> None:
     seeds = 2 if options.quick else 40
     cases = CASES[-3:] if options.quick else CASES
     rows = [measure(case, seeds) for case in cases]
-    parser.report(options, {f"Change in the mean size, paired over {seeds} seeds": rows})
+    parser.report(options, {f"Change in the measure, paired over {seeds} seeds": rows})
 
 
 if __name__ == "__main__":

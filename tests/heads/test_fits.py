@@ -43,7 +43,7 @@ def half_widths_and_scores(errors, scales):
 
 def damped_interval_score(errors, scales):
     halves, scores = half_widths_and_scores(errors, scales)
-    damping = scales.detach() ** -0.5
+    damping = scales.detach() ** -0.75
     return scores @ damping / (halves @ damping).detach()
 
 

@@ -111,6 +111,83 @@ def test_a_lucky_model_seldom_unseats_the_blend_where_misses_are_rare():
     assert_mean_below(0.35, map(is_unseated, sources(10)))
 
 
+def test_the_standard_error_is_that_of_the_gap_between_two_widths():
+    """Only the thresholds part these two models, and an example's positions are copies."""
+
+    def gap_and_error(random):
+        errors = normals(random, 220, 1, 2).expand(-1, 16, -1)
+        head = ts.ConformalRegressor(0.1, objective="width", positions="mean", blend=False)
+        first, second = fitted(head, errors, torch.zeros(220, 16), 200).summary().comparison
+        return first.size - second.size, first.error + second.error
+
+    gaps, errors = zip(*map(gap_and_error, sources(16)), strict=True)
+    assert 0.5 < statistics.fmean(errors) / statistics.stdev(gaps) < 2
+
+
+def test_the_smallest_set_cannot_win_on_one_miss():
+    """At 1%, 300 points leave 101 to compare on. If "smallest" wins, its sets are everything."""
+
+    def rule(random):
+        truth = 2 * normals(random, 300, 6)
+        labels = torch.multinomial(truth.softmax(-1), 1, generator=random)[:, 0]
+        logits = truth[:, None] + 0.7 * normals(random, 300, 10, 6)
+        head = ts.ConformalClassifier(0.01).calibrate(logits, labels, generator=random)
+        return head.summary().rule
+
+    assert set(map(rule, sources(8))) == {"learned blend"}
+
+
+def test_the_blend_is_no_worse_than_a_model_whose_top_class_covers_enough():
+    """Model 0 is right 96% of the time. Seven others are seldom right, and far too sure."""
+
+    def accuracy_lost(random):
+        labels = torch.randint(10, (TESTED,), generator=random)
+        leads = torch.eye(10)[labels, None] * torch.tensor([3.6] + [1.0] * 7)[:, None]
+        logits = leads + normals(random, TESTED, 8, 10)
+        logits[:, 1:] *= 4
+        sets = fitted(ts.ConformalClassifier(0.1), logits, labels, 50)(logits).sets
+        own = (logits[:, 0].argmax(-1) == labels).double().mean()
+        return float(own) - ts.metrics.coverage(sets, labels).rate
+
+    assert_mean_below(0.01, map(accuracy_lost, sources(6)))
+
+
+def test_forecasts_that_are_mostly_zero_still_give_a_width_of_their_own():
+    """Seven days in ten are dry, so the medians of the error and the disagreement are both 0."""
+    (random,) = sources(1)
+    scales = (normals(random, TESTED) - 0.5).relu() ** 2
+    forecasts = scales[:, None] * (0.5 * normals(random, TESTED, 10)).exp()
+    targets = scales * (0.5 * normals(random, TESTED)).exp()
+    head = fitted(ts.ConformalRegressor(0.05), forecasts, targets, 300)
+    means = forecasts.mean(1)
+    radii = scales * ((targets - means).abs() / scales).nan_to_num(0).quantile(0.95)
+    by_true_scale = torch.stack([means - radii, means + radii], 1)
+    best = ts.metrics.interval_score(by_true_scale, targets, 0.05)
+    assert ts.metrics.interval_score(head(forecasts).intervals, targets, 0.05) < 1.2 * best
+
+
+def test_models_that_differ_only_by_rounding_give_one_width():
+    (random,) = sources(1)
+    level, noise = normals(random, 2, TESTED)
+    forecasts = level[:, None] + 1e-6 * normals(random, TESTED, 2)
+    head = fitted(ts.ConformalRegressor(0.1), forecasts, level + noise, 40)
+    assert head.summary().rule == "learned blend"
+    agreeing, parted = head(torch.tensor([[0, 0], [0, 1e-5]])).intervals.diff()
+    assert 0.99 < parted / agreeing < 1.01
+
+
+def test_a_wild_forecast_widens_an_interval_at_most_in_proportion():
+    """Here the error grows as the square of the disagreement, which must not be extrapolated."""
+    (random,) = sources(1)
+    gaps = (0.5 * normals(random, TESTED)).exp()
+    forecasts = gaps[:, None] * torch.tensor([-0.1, 0.1])
+    head = fitted(ts.ConformalRegressor(0.1), forecasts, gaps**2 * normals(random, TESTED), 200)
+    assert head.summary().rule == "learned blend"
+    wild = torch.tensor([[-1e3, 1e3], [-1e4, 1e4]])
+    near, far = head(wild).intervals.diff()
+    assert 5 * near < far < 10.1 * near
+
+
 def test_few_points_do_not_lead_the_blend_far_from_its_start():
     def ratio(random):
         predictions, targets, best = honest_models(random, TESTED, 8)

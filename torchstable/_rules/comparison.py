@@ -7,7 +7,6 @@ wrong choice costs size, and never coverage.
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -197,7 +196,7 @@ class _Contest:
             order = best_models_to_select(self._points, most)
             subsets = [tuple(sorted(order[:count])) for count in counts]
             return tuple((models, self._size_of_best_selection(models)) for models in subsets)
-        blends = _best_blends(self._favourite_fit.weighted_means(), most)
+        blends = _best_blends(self._favourite_fit.weighted_mean(), most)
         return tuple(
             (blends[count - 1].models, self._size_of_blend(blends[count - 1])) for count in counts
         )
@@ -260,30 +259,23 @@ def _held_out(fit: Fit, points: AuxiliaryPoints) -> tuple[Score, Tensor]:
     return score, torch.cat(parts)[torch.cat(rows).argsort().to(pooled.device)]
 
 
-def _best_blends(means: list[WeightedMean], most: int) -> list[Pool]:
-    """Return the best blend of one model, of two, and so on up to `most`."""
-    blends = []
-    for steps in zip(*(_add_models_greedily(mean, most) for mean in means), strict=True):
-        best = min(range(len(means)), key=lambda place: steps[place][0])
-        blends.append(means[best].among(steps[best][1]))
-    return blends
-
-
-def _add_models_greedily(mean: WeightedMean, most: int) -> Iterator[tuple[float, tuple[int, ...]]]:
-    """Keep adding the model that helps most. Yield the log size and the models at each step."""
+def _best_blends(mean: WeightedMean, most: int) -> list[Pool]:
+    """Return the blend of one model, of two, and so on, each time adding the most helpful one."""
     weights = mean.weights + 1e-12
     terms = weights[:, None] * mean.terms
     sum_of_terms = np.zeros_like(terms[0])
     sum_of_weights = np.zeros_like(weights[0])
     models: list[int] = []
+    blends = []
     for _ in range(most):
         trials = [
             (mean.log_size((sum_of_terms + terms[k]) / (sum_of_weights + weights[k])), k)
             for k in range(len(terms))
             if k not in models
         ]
-        log_size, best = min((np.nan_to_num(size, nan=np.inf), k) for size, k in trials)
+        _, best = min((np.nan_to_num(size, nan=np.inf), k) for size, k in trials)
         sum_of_terms = sum_of_terms + terms[best]
         sum_of_weights = sum_of_weights + weights[best]
         models.append(best)
-        yield log_size, tuple(sorted(models))
+        blends.append(mean.among(tuple(sorted(models))))
+    return blends

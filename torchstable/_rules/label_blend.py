@@ -160,14 +160,12 @@ class Gates(NamedTuple):
 
 
 _POWERS = np.array([1, 0.5, 0.125], np.float32).reshape(-1, 1, 1, 1)
-_PRIOR_SCALES = 1.0, 2.0, 0.3, 0.7  # How far each part of the gates is expected to lie from 0.
+_PRIOR_SCALES = 1.0, 2.0, 0.3, 0.7  # How far each part of the gates may well lie from its start.
 _STEPS, _RATE, _BATCH = 40, 0.17, 128
-_LEAST_MISSES = 8  # With few points, the fit aims at a level that has this many misses.
 _LARGEST_PARAMETER = 20.0
 _TOP_CLASSES, _RUNS_OF_CLASSES, _MOST_RANKED = 10, 6, 2048
 _LEVELS = np.array([0.4, 0.7, 1, 1.4, 2.5])  # Sizes are compared at these multiples of alpha.
 _LOWEST_LOGIT, _TINY = -60, 1e-30
-_STEEPEST = 6  # The most that the log rate may rise over one width of the band.
 
 
 class ForwardPass:
@@ -264,7 +262,7 @@ class Band:
             gap = _total(observed * places[:, :, :1]) / (_total(observed) + _TINY) - mean_place
             step = gap / (_total(expected * centred**2) + 1e-3)
             expected *= 1 + step * centred
-            self._steepness = (steepness + step.clip(-1, 1)).clip(0, _STEEPEST)
+            self._steepness = np.maximum(steepness + step.clip(-1, 1), 0)
         gradients = expected * _total(observed)
         gradients[:, :, :1] -= observed
         return gradients
@@ -278,7 +276,7 @@ class _LabelBlendFit(Fit):
         assert isinstance(score, LabelScore)
         self._points = points
         self._score = score
-        self._alpha = min(0.5, max(points.alpha, _LEAST_MISSES / len(points.targets)))
+        self._alpha = min(0.5, points.alpha)
         outputs = score.with_all_classes(points.outputs)
         logits = outputs if score.from_logits else outputs.float().log()
         logits, counts = _classes_to_follow(logits, points.targets)
@@ -295,15 +293,8 @@ class _LabelBlendFit(Fit):
         gates = self._descend(self._power, is_used)
         return [self._pool(gates.of_fit(fold), self._power) for fold in range(FOLDS)]
 
-    def weighted_means(self) -> list[WeightedMean]:
-        """The fit may rely on errors that cancel only among all models, so plain gates compete."""
-        return [
-            self._weighted_mean(self._gate, self._power),
-            self._weighted_mean(self._plain_gates(1), _POWERS[0]),
-            self._weighted_mean(self._plain_gates(1), _POWERS[-1]),
-        ]
-
-    def _weighted_mean(self, gate: Gates, power: Array) -> WeightedMean:
+    def weighted_mean(self) -> WeightedMean:
+        gate, power = self._gate, self._power
         forward = ForwardPass(self._logits, self._counts, gate, power)
 
         def log_size(mean: Array) -> float:
@@ -322,8 +313,19 @@ class _LabelBlendFit(Fit):
         count = len(self._logits)
         return Gates(*(np.zeros((fits, size, 1, 1), np.float32) for size in (count, 1, count, 1)))
 
+    def _log_odds(self, is_used: Array) -> Array:
+        """Return the log odds [F, K, 1, 1] that each model's top class is right, less their mean.
+
+        The weights start there. The loss sees only the points near the threshold, and where one
+        model is nearly always right, those are too few to show it.
+        """
+        is_right = (self._logits[:, 0] == 0).astype(np.float32)
+        logs = np.log((is_used @ is_right.T + 1) / (is_used @ (1 - is_right.T) + 1))
+        return (logs - logs.mean(1, keepdims=True))[..., None, None]
+
     def _descend(self, powers: Array, is_used: Array) -> Gates:
-        gates = self._plain_gates(len(is_used))
+        centres = self._plain_gates(len(is_used))._replace(biases=self._log_odds(is_used))
+        gates = Gates(*(part.copy() for part in centres))
         size = min(is_used.shape[1], _BATCH)
         all_rows = minibatches(is_used, size, _STEPS)
         batches_in_all = (is_used.sum(1) / size).astype(np.float32).reshape(-1, 1, 1, 1)
@@ -336,9 +338,9 @@ class _LabelBlendFit(Fit):
             forward = ForwardPass(logits, self._counts, gates, powers)
             of_loss = forward.gradients(band.gradients(forward.logs) * batches_in_all)
             return [
-                np.nan_to_num(gradient) * is_free + prior_gradient(value, scale)
-                for gradient, is_free, value, scale in zip(
-                    of_loss, are_free, gates, _PRIOR_SCALES, strict=True
+                np.nan_to_num(gradient) * is_free + prior_gradient(value - centre, scale)
+                for gradient, is_free, value, centre, scale in zip(
+                    of_loss, are_free, gates, centres, _PRIOR_SCALES, strict=True
                 )
             ]
 

@@ -18,7 +18,7 @@ from torchstable._rules.fitting import Array, rank_weights, weights_by_rank
 from torchstable._scores.base import Operands, Score
 
 _HALF_LINE = 1e6  # Any interval with two ends should count as shorter than one with one.
-_DAMPING = 0.5
+_DAMPING = 0.75
 _SPREAD_OF_LEVELS = 0.5  # The fits' levels lie mostly within a factor of e ** 0.5 of alpha.
 
 
@@ -106,7 +106,7 @@ class IntervalScore(Objective):
     """
 
     # With few points, the width follows both the models' spread and their disagreement.
-    prior = ShapePrior(slopes=(0.6, 0.6, 0.0), slope_scales=(0.3, 0.2, 0.1), gate_weight=0.5)
+    prior = ShapePrior(slopes=(0.6, 0.6, 0.0), slope_scales=(0.3, 0.2, 0.1), gate_weight=0.25)
 
     def miss_cost(self, alpha: float) -> float:
         return 2 / alpha

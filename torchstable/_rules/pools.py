@@ -95,8 +95,8 @@ class Fit(ABC):
     def without_folds(self) -> list[Pool]:
         """Return the pool as fitted without each fold, by which "auto" judges it on that fold."""
 
-    def weighted_means(self) -> list[WeightedMean]:
-        """Return the blends by which `max_models` picks its models. Only a favourite is asked."""
+    def weighted_mean(self) -> WeightedMean:
+        """Return the blend by which `max_models` picks its models. Only a favourite is asked."""
         raise NotImplementedError
 
 

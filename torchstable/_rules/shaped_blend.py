@@ -162,6 +162,9 @@ _POINT_WEIGHT = 0.5
 _RATES = _by_parameter(biases=0.22, sharpness=0.22, slopes=0.06, shifts=0.06, floors=0.2)
 _STEPS, _BATCH = 40, 256
 _FLOORS = 0.04, 0.3  # These are added to the spread and the distance, as shares of their medians.
+# A width that grew faster than the spread or the distance would explode at a wild forecast.
+_STEEPEST = 1.0
+_SHRINKAGE = 2.0  # Differences between the factors count beyond this multiple of their noise.
 _LARGEST_LOG_FACTOR = 20.0
 _LARGEST_VALUE = 1e100
 
@@ -282,14 +285,9 @@ class _ShapedBlendFit(Fit):
     def without_folds(self) -> list[Pool]:
         return list(self._without_folds)
 
-    def weighted_means(self) -> list[WeightedMean]:
-        """The fit may rely on errors that cancel only among all models, so a mean competes."""
-        learned = Learned(*(part[:1] for part in self._learned))
-        equal = learned._replace(biases=0 * learned.biases, sharpness=0 * learned.sharpness)
-        return [self._weighted_mean(learned), self._weighted_mean(equal)]
-
-    def _weighted_mean(self, learned: Learned) -> WeightedMean:
+    def weighted_mean(self) -> WeightedMean:
         """Follow only the spread's part in the width, since the rest is not a mean of terms."""
+        learned = Learned(*(part[:1] for part in self._learned))
         forecasts = self._forecasts(self._table[None], fits=1)
         (pool,) = self._pools(learned)
         _, origins, _, slopes, _, _ = pool.parts(torch.float64)
@@ -312,6 +310,7 @@ class _ShapedBlendFit(Fit):
         learned = learned._replace(biases=np.zeros((fits, count, 1)))
 
         def gradients() -> list[Array]:
+            learned.slopes.clip(max=_STEEPEST, out=learned.slopes)
             table = self._table.take(next(all_rows), 1).swapaxes(0, 1)
             forward = ForwardPass(self._forecasts(table, fits), learned)
             of_loss = forward.gradients(self._units(forward, learned), self._objective, self._alpha)
@@ -324,7 +323,7 @@ class _ShapedBlendFit(Fit):
             ]
 
         descend(learned, gradients, _STEPS, _RATES)
-        return learned
+        return learned._replace(slopes=learned.slopes.clip(max=_STEEPEST))
 
     def _forecasts(self, table: Array, fits: int) -> Forecasts:
         """Split rows [F, 3K + 1, n] of the table, and apply the first `fits` fits' factors."""
@@ -381,4 +380,6 @@ def _log_factors(scores: Array, is_used: Array, alpha: float) -> Array:
     logs -= logs.mean(1, keepdims=True)
     relative = scores / np.maximum(scores.mean(1, keepdims=True), 1e-30)
     noise = relative.var(0, ddof=1).mean() / scores.shape[1]
-    return logs * np.maximum(0, 1 - 2 * noise / (logs.var(1, ddof=1, keepdims=True) + 1e-30))
+    return logs * np.maximum(
+        0, 1 - _SHRINKAGE * noise / (logs.var(1, ddof=1, keepdims=True) + 1e-30)
+    )
