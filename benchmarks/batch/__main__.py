@@ -1,6 +1,7 @@
 """Compare ways to select among conformal sets and to combine them; see benchmarks/batch/README.md.
 
 Each cell holds the mean size and, in brackets, the coverage, both with one standard error.
+The regressors aim at the mean width here, as in the paper.
 """
 
 import argparse
@@ -30,7 +31,8 @@ from benchmarks.report import Parser, writable
 
 ALPHAS = [0.1, 0.05]
 LEGEND = (
-    "A method's cell is its mean size ± standard error (coverage ± standard error). "
+    "A method's cell is its mean size ± standard error (coverage ± standard error). For "
+    "intervals, the interval score and the coverage of the worst fifth follow. "
     "[The method](../batch/README.md) explains the rows."
 )
 
@@ -43,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     effort = replace(effort, **counts)
     _check(parser, args, effort)
     try:
-        chosen = _choose(settings(effort), args.only, args.data)
+        chosen = choose_settings(settings(effort), args.only, args.data)
     except DataError as error:
         sys.exit(f"error: {error}")
 
@@ -93,7 +95,7 @@ def _check(parser: argparse.ArgumentParser, args: argparse.Namespace, effort: Ef
         parser.error(f"--data must be a folder, got {args.data}")
 
 
-def _choose(offered: Sequence[Setting], only: Sequence[str], data: Path) -> list[Setting]:
+def choose_settings(offered: Sequence[Setting], only: Sequence[str], data: Path) -> list[Setting]:
     """Return the settings asked for, less those that lack their data. Bad data is an error."""
     chosen = []
     for setting in offered:

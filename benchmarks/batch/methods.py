@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 import torchstable as ts
-from benchmarks.batch.candidates import measure
+from benchmarks.batch.measures import measure_trial
 from benchmarks.batch.trials import Trial
 
 FEW = 4
 AUTO, NO_BLEND, FEW_MODELS = "Auto", "Auto, no blend", f"Auto, {FEW} models"
-# The options of each head, given α.
+BY_SCORE = "Auto, interval score"
+# The options of each head, given α. Unless they say otherwise, a regressor aims at the mean width.
 HEADS: dict[str, Callable[[float], dict[str, object]]] = {
     "Bonferroni": lambda _: {"selector": ts.Smallest(), "recalibrate": False},
     "MinSE": lambda _: {"selector": ts.MinSE(eta=1.0), "recalibrate": False},
@@ -22,26 +23,29 @@ HEADS: dict[str, Callable[[float], dict[str, object]]] = {
     NO_BLEND: lambda _: {"blend": False},
     FEW_MODELS: lambda _: {"max_models": FEW},
     AUTO: lambda _: {},
+    BY_SCORE: lambda _: {"objective": "interval_score"},
 }
 
 
 def evaluate_heads(
     trial: Trial, alpha: float, names: Sequence[str]
-) -> dict[str, tuple[float, float]]:
-    """Return each head's coverage and mean size on the test points."""
+) -> dict[str, tuple[float, ...]]:
+    """Return each head's measures on the test points."""
     with warnings.catch_warnings():
         # Expected with 50 models. The tables show it as an infinite size.
         warnings.filterwarnings("ignore", ".* calibration points are too few")
         return {
-            name: measure(_head_sets(trial, alpha, **HEADS[name](alpha)), trial.test_targets)
+            name: measure_trial(_head_sets(trial, alpha, **HEADS[name](alpha)), trial, alpha)
             for name in names
             if name != FEW_MODELS or trial.test_outputs.shape[1] > FEW
+            if name != BY_SCORE or trial.is_regression
         }
 
 
 def _head_sets(trial: Trial, alpha: float, **options: object) -> Tensor:
     kind = ts.ConformalRegressor if trial.is_regression else ts.ConformalClassifier
-    head = kind(alpha, score=trial.score, **options)
+    aim = {"objective": "width"} if trial.is_regression else {}
+    head = kind(alpha, score=trial.score, **aim | options)
     generator = torch.Generator().manual_seed(trial.seed)
     head.calibrate(trial.calibration_outputs, trial.calibration_targets, generator=generator)
     result = head(trial.test_outputs, generator=generator)

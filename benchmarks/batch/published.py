@@ -32,6 +32,12 @@ def load_electricity(file: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     return forecasts.swapaxes(1, 2).reshape(targets.size, -1, 1), targets.ravel()
 
 
+def load_matbench(file: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return out-of-fold predictions [N, K, 1] of a property of materials, and its values [N]."""
+    predictions, targets = _load_numbers(folder / file, predictions="NK", targets="N")
+    return predictions[..., None], targets
+
+
 def load_flusight(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return quantile forecasts [N, K, Q] one week ahead, admissions [N] and levels [Q]."""
     path = folder / FLUSIGHT_FILE
@@ -109,4 +115,6 @@ PUBLISHED = {
     "electricity-de": partial(load_electricity, "epf_de.npz"),
     "electricity-np": partial(load_electricity, "epf_np.npz"),
     "flusight": load_flusight,
+    "perovskites": partial(load_matbench, "matbench_perovskites.npz"),
+    "dielectric": partial(load_matbench, "matbench_dielectric.npz"),
 }

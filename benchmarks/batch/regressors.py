@@ -36,15 +36,22 @@ def fit_synthetic(
 
 
 def fit_table(
-    features: np.ndarray, targets: np.ndarray, *, heterogeneous: bool, trees: int, seed: int
+    features: np.ndarray,
+    targets: np.ndarray,
+    *,
+    heterogeneous: bool,
+    trees: int,
+    seed: int,
+    held_out: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit six model families on a random 80% of a table, standardised on that part.
 
-    Returns (mean, scale) [N, 6, 2] and targets [N] on the other 20%.
+    Returns (mean, scale) [N, 6, 2] and targets [N] on the other 20%, or on `held_out` rows if
+    those are more.
     """
     rng = np.random.default_rng(seed)
     rows = rng.permutation(np.column_stack([features, targets]))
-    training = len(rows) * 4 // 5
+    training = min(len(rows) * 4 // 5, len(rows) - held_out)
     rows = StandardScaler().fit(rows[:training]).transform(rows)
     families = [
         AdaBoostRegressor(n_estimators=trees, random_state=seed),

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from benchmarks.batch import baselines, candidates, projections, sacp
+from benchmarks.batch import baselines, candidates, measures, projections, sacp
 from benchmarks.batch.baselines import Problem
 from benchmarks.batch.trials import Trial, save
 
@@ -32,17 +32,17 @@ LABELS_ONLY = ("Log-mean ensemble",)
 VALID = tuple(name for name in RIVALS if name not in ("Naive smallest", "YK-Base"))
 
 
-def evaluate_rivals(trial: Trial, alpha: float) -> dict[str, tuple[float, float]]:
-    """Return the coverage and mean size of each rival that is defined on the trial."""
+def evaluate_rivals(trial: Trial, alpha: float) -> dict[str, tuple[float, ...]]:
+    """Return the measures of each rival that is defined on the trial."""
     problem = Problem(trial, alpha)
     return {
-        name: candidates.measure(rival(problem), trial.test_targets)
+        name: measures.measure_trial(rival(problem), trial, alpha)
         for name, rival in RIVALS.items()
         if not (trial.is_regression and name in LABELS_ONLY)
     }
 
 
-def cached_rivals(trial: Trial, alpha: float, cache: Path) -> dict[str, tuple[float, float]]:
+def cached_rivals(trial: Trial, alpha: float, cache: Path) -> dict[str, tuple[float, ...]]:
     """Return `evaluate_rivals`, from a file whose name digests its arguments and its code."""
     digest = hashlib.sha256(_source() + repr(alpha).encode())
     for value in vars(trial).values():
@@ -53,14 +53,15 @@ def cached_rivals(trial: Trial, alpha: float, cache: Path) -> dict[str, tuple[fl
     path = cache / "rivals" / f"{digest.hexdigest()[:24]}.npz"
     if zipfile.is_zipfile(path):
         with np.load(path) as saved:
-            pairs = map(tuple, saved["pairs"].tolist())
-            return dict(zip(saved["names"].tolist(), pairs, strict=True))
+            rows = map(tuple, saved["rows"].tolist())
+            return dict(zip(saved["names"].tolist(), rows, strict=True))
     found = evaluate_rivals(trial, alpha)
-    save(path, names=np.array(list(found)), pairs=np.array(list(found.values())))
+    save(path, names=np.array(list(found)), rows=np.array(list(found.values())))
     return found
 
 
 @functools.cache
 def _source() -> bytes:
-    files = [__file__, *(module.__file__ for module in (baselines, candidates, projections, sacp))]
+    modules = baselines, candidates, measures, projections, sacp
+    files = [__file__, *(module.__file__ for module in modules)]
     return b"".join(Path(file).read_bytes() for file in files)

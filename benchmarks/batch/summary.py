@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from benchmarks.batch.data import TABLES
+from benchmarks.batch.measures import COVERAGE, FIFTHS, INTERVAL_SCORE, SIZE
 from benchmarks.batch.methods import AUTO, FEW_MODELS, NO_BLEND
 from benchmarks.batch.rivals import VALID
 from benchmarks.batch.trials import Setting
@@ -15,7 +16,7 @@ from benchmarks.report import Row
 SIMPLE = ("Best single", "Mean ensemble")
 RATIOS = "Size of the default over its rivals"
 
-# For each method, the (coverage, size) [F, 2] of F independent fits.
+# For each method, the measures [F, M] of F independent fits.
 Results = Mapping[str, np.ndarray]
 
 
@@ -30,14 +31,14 @@ class Cell(dict):
         return self.text
 
 
-def by_fit(outcomes: Sequence[tuple[int, Mapping[str, tuple[float, float]]]]) -> Results:
+def by_fit(outcomes: Sequence[tuple[int, Mapping[str, tuple[float, ...]]]]) -> Results:
     """Average the trials of each fit. They share their models, so they count as one sample."""
     grouped = defaultdict(lambda: defaultdict(list))
     for fit, outcome in outcomes:
-        for method, pair in outcome.items():
-            grouped[method][fit].append(pair)
+        for method, measures in outcome.items():
+            grouped[method][fit].append(measures)
     return {
-        method: np.array([np.mean(pairs, axis=0) for pairs in fits.values()])
+        method: np.array([np.mean(rows, axis=0) for rows in fits.values()])
         for method, fits in grouped.items()
     }
 
@@ -57,13 +58,20 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> tuple[float, float]:
     return value, estimate((top - value * bottom) / bottom.mean())[1]
 
 
+def worst_fifth(samples: np.ndarray) -> float:
+    """Return the least of the fifths' coverages, each averaged over the fits."""
+    return float(samples[:, FIFTHS].mean(0).min())
+
+
 def best_of(results: Results, rivals: Sequence[str] = VALID) -> str:
     """Return the rival whose sets are smallest on average."""
-    return min((name for name in rivals if name in results), key=lambda n: results[n][:, 1].mean())
+    return min(
+        (name for name in rivals if name in results), key=lambda n: results[n][:, SIZE].mean()
+    )
 
 
 def size_ratio(results: Results, method: str, other: str) -> tuple[float, float]:
-    return ratio(results[method][:, 1], results[other][:, 1])
+    return ratio(results[method][:, SIZE], results[other][:, SIZE])
 
 
 def all_tables(results: Mapping[float, Mapping[Setting, Results]]) -> dict[str, list[Row]]:
@@ -89,7 +97,7 @@ def ratio_table(results: Mapping[Setting, Results]) -> list[Row]:
     rows = []
     for setting, found in results.items():
         best = best_of(found)
-        coverage, error = estimate(found[AUTO][:, 0])
+        coverage, error = estimate(found[AUTO][:, COVERAGE])
         text = f"{100 * coverage:.1f} ± {100 * error:.1f}%"
         row = {
             "Setting": setting.name,
@@ -121,12 +129,20 @@ def _ratio_cell(results: Results, method: str, other: str) -> Cell:
 
 
 def _result_cell(samples: np.ndarray) -> Cell:
-    (coverage, coverage_error), (size, size_error) = map(estimate, samples.T)
+    coverage, coverage_error = estimate(samples[:, COVERAGE])
+    size, size_error = estimate(samples[:, SIZE])
     text = f"{size:.3f} ± {size_error:.3f}" if math.isfinite(size) else "inf"
+    text += f" ({100 * coverage:.1f} ± {100 * coverage_error:.1f}%)"
+    of_intervals = {}
+    if samples.shape[1] > INTERVAL_SCORE:
+        score, fifth = float(samples[:, INTERVAL_SCORE].mean()), worst_fifth(samples)
+        text += f", {score:.3f}, {100 * fifth:.0f}%"
+        of_intervals = {"interval_score": score, "worst_fifth": fifth}
     return Cell(
-        f"{text} ({100 * coverage:.1f} ± {100 * coverage_error:.1f}%)",
+        text,
         size=size,
         size_error=size_error,
         coverage=coverage,
         coverage_error=coverage_error,
+        **of_intervals,
     )

@@ -97,6 +97,8 @@ def settings(effort: Effort = FULL) -> list[Setting]:
         *(replace(setting, points=True) for setting in real),
         Setting("electricity-de", points=True),
         Setting("electricity-np", points=True),
+        Setting("perovskites", points=True),
+        Setting("dielectric", points=True),
         *synthetic,
         *(replace(setting, points=True) for setting in synthetic),
     ]
@@ -158,6 +160,9 @@ def _held_out(setting: Setting, arrays: Arrays, effort: Effort, seed: int, cache
     if setting.data == "synthetic":
         models = max(effort.synthetic_models)
         return _cached(stem, fit_synthetic, models=models, **options, seed=seed)
+    needed = (setting.calibration or 0) * 5 // 4  # Some points must be left to test on.
+    if needed > len(arrays[0]) // 5:
+        options["held_out"] = needed
     return _cached(stem, fit_table, *arrays, **options, seed=seed)
 
 
