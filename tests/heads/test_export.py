@@ -210,6 +210,29 @@ def test_onnx_takes_any_length_and_is_asked_by_name():
     assert torch.equal(torch.from_numpy(sets), model(batch).sets)
 
 
+class Dropping(torch.nn.Module):
+    """Each output is 1 on average, through another form of dropout."""
+
+    def forward(self, ones):
+        dropped = [
+            torch.nn.functional.dropout(ones, 0.2),
+            torch.nn.functional.dropout(ones.clone(), 0.2, inplace=True),
+            torch.nn.functional.dropout1d(ones, 0.2),
+        ]
+        return torch.cat(dropped, 1)
+
+
+def test_onnx_keeps_mc_dropout_on():
+    ones = torch.ones(2000, 1)
+    model = ts.ConformalModel([Dropping()], ts.ConformalRegressor(0.1)).eval()
+    model.calibrate([(ones[:50], torch.ones(50, 3))], progress=False)
+    session = in_onnxruntime(ts.export(model, ones[:2]))
+    centres = torch.from_numpy(session.run(["intervals"], {"inputs": ones.numpy()})[0]).mean(-1)
+    margin = 4 * 0.5 / 2000**0.5
+    assert centres.mean(0).tolist() == pytest.approx([1, 1, 1], abs=margin)
+    assert centres.std(0).tolist() == pytest.approx([0.5, 0.5, 0.5], abs=margin)
+
+
 @pytest.mark.parametrize("shapes", [{"tokens": {1: LENGTH}}, {2: LENGTH}, LENGTH])
 def test_dynamic_shapes_that_do_not_fit_the_example(shapes):
     with pytest.raises(ValueError, match="dynamic_shapes must name axes of the example"):

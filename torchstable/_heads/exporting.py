@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchstable._core.modes import exporting_stock
 from torchstable._core.trees import tree_leaves, tree_map_only
@@ -24,7 +25,23 @@ class _Plain(nn.Module):
         self.inner = inner
 
     def forward(self, inputs: Any, groups: Tensor | None = None) -> tuple[Tensor, ...]:
-        return tuple(self.inner(inputs, groups=groups))
+        with _DropoutByRand():
+            return tuple(self.inner(inputs, groups=groups))
+
+
+class _DropoutByRand(TorchFunctionMode):
+    """Traces MC dropout as a mask from `rand`, since onnxruntime removes every `Dropout` node."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
+    ) -> Any:
+        keywords = keywords or {}
+        if function is not nn.functional.dropout or not (keywords["training"] and keywords["p"]):
+            return function(*arguments, **keywords)
+        values, p = arguments[0], keywords["p"]
+        is_kept = torch.rand_like(values, dtype=torch.float32) >= p
+        mask = is_kept.to(values.dtype) * (1 / (1 - p) if p < 1 else 0)
+        return values.mul_(mask) if keywords["inplace"] else values * mask
 
 
 class _NamedProgram(torch.export.ExportedProgram):
@@ -69,7 +86,8 @@ def export(
 
     It can be saved and run where torchstable is not installed, compiled with AOTInductor, or turned
     into ONNX. It returns the fields of the head's result as a plain tuple, and ONNX gets their
-    names, such as "sets" and "index". A rule that draws uses the runtime's own generator.
+    names, such as "sets" and "index". A rule that draws uses the runtime's own generator, and so
+    does MC dropout. ONNX turns off any dropout inside torch's attention functions.
 
     Args:
         module: A head, or a `ConformalModel`, whose models keep the modes of their calibration.
