@@ -253,6 +253,13 @@ class Counting(nn.LazyLinear):
         return super().forward(inputs)
 
 
+def test_a_layer_that_renormalises_its_own_weights_stays_quiet():
+    model = ts.ConformalModel([nn.EmbeddingBag(99, 1, max_norm=0.01)], ts.ConformalRegressor(0.1))
+    model.eval().calibrate([(torch.arange(50)[:, None], NOISE[:50])], progress=False)
+    for _ in range(2):  # The first call renormalises the rows that calibration never met.
+        assert model(torch.arange(99)[:, None]).intervals.isfinite().all()
+
+
 def built_in_inference_mode():
     with torch.inference_mode():
         return network()

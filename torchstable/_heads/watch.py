@@ -71,33 +71,34 @@ def _layers_in_train_mode(model: nn.Module) -> list[str]:
 class Recorder:
     """Is built before a calibration's passes, and describes the models after them.
 
-    A buffer that those passes change, such as a counter, is no weight and is left out.
+    A tensor that those passes change, such as a counter or a weight that its layer renormalises,
+    is left out.
     """
 
     def __init__(self, models: nn.ModuleList) -> None:
         self._models = models
-        self._buffers = {model: self._checksums_of_buffers(model) for model in set(models)}
+        self._before = {model: self._checksums(model) for model in set(models)}
 
     def records(self, needed: Sequence[int]) -> list[Record]:
         records = {model: self._record(model) for model in {self._models[k] for k in needed}}
         return [records[self._models[k]] for k in needed]
 
     def _record(self, model: nn.Module) -> Record:
-        before, after = self._buffers[model], self._checksums_of_buffers(model)
-        changing = [name for name in after if before.get(name) != after[name]]
+        before, after = self._before[model], self._checksums(model)
+        changing = [name for name in after if before.get(name, after[name]) != after[name]]
         weights = [registry[key] for _, registry, key in stored_tensors_of(model, changing)]
         return {
             "training": _layers_in_train_mode(model),
             "checksum": checksum_of(weights),
-            "changing_buffers": changing,
+            "changing": changing,
         }
 
     @staticmethod
-    def _checksums_of_buffers(model: nn.Module) -> dict[str, int | None]:
+    def _checksums(model: nn.Module) -> dict[str, int | None]:
         return {
-            name: None if nn.parameter.is_lazy(registry[key]) else checksum_of([registry[key]])
+            name: checksum_of([registry[key]])
             for name, registry, key in stored_tensors_of(model, ())
-            if not isinstance(registry[key], nn.Parameter)
+            if not nn.parameter.is_lazy(registry[key])
         }
 
 
@@ -142,7 +143,10 @@ class _Part(NamedTuple):
 
 
 class _Snapshot:
-    """The rule's models at one moment, and which of them then differed from their records."""
+    """The rule's models at one moment, and which of them then differed from their records.
+
+    It `is_certain` unless it skipped a checksum so as not to wait for a device.
+    """
 
     def __init__(
         self,
@@ -156,10 +160,7 @@ class _Snapshot:
         self._own = {k: models[k] for k in self.needed}
         records = dict(zip(self.needed, self.records or (), strict=False))
         self._weights = {
-            k: [
-                Weight.of(*at)
-                for _, *at in stored_tensors_of(self._own[k], record["changing_buffers"])
-            ]
+            k: [Weight.of(*at) for _, *at in stored_tensors_of(self._own[k], record["changing"])]
             for k, record in records.items()
         }
         self.parts = self._in_parts()
@@ -174,9 +175,7 @@ class _Snapshot:
                 else model.training
             )
         ]
-        self.is_certain = (
-            True  # Whether no checksum was skipped because a device would have to wait.
-        )
+        self.is_certain = True
         self.with_other_weights: list[int]
         if earlier and earlier.has_same_weights(models) and (earlier.is_certain or not may_wait):
             self.with_other_weights = earlier.with_other_weights

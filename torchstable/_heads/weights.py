@@ -54,9 +54,8 @@ class Weight(NamedTuple):
             address = tensor.data_ptr()
         if address and tensor.is_cpu:
             storage = tensor.untyped_storage()
-            size = min(
-                _WINDOW_BYTES, tensor.nbytes, storage.data_ptr() + storage.nbytes() - address
-            )
+            room = storage.data_ptr() + storage.nbytes() - address
+            size = min(_WINDOW_BYTES, tensor.nbytes, room)
             window = (ctypes.c_char * max(0, size)).from_address(address)
         seen = b"" if window is None else window.raw
         device, kind = tensor.device, _kind(tensor)
