@@ -66,7 +66,7 @@ def test_every_bet_is_fair_whatever_came_before():
 def test_wealth_is_staked_and_then_multiplied():
     gains, wealth, expected = torch.randn(40, generator=seeded()), 0.3, []
     for number, gain in enumerate(gains.tolist(), 6):
-        wealth = (wealth + 0.75 / 32 * (1 + number / 16) ** -1.5) * math.exp(gain)
+        wealth = (wealth + 0.5 / 32 * (1 + number / 16) ** -1.5) * math.exp(gain)
         expected.append(wealth)
     found = betting.compound(torch.tensor(0.3).double().log(), gains, torch.tensor(5))
     assert found.exp().tolist() == pytest.approx(expected)
@@ -75,8 +75,8 @@ def test_wealth_is_staked_and_then_multiplied():
 def test_all_stakes_together_are_just_under_1():
     game = betting.Game.start(torch.zeros(1, 1), torch.zeros(1), torch.tensor(0))
     total = betting.compound(game.log_wealth[0, 0], torch.zeros(10**6), game.rounds)[-1].exp()
-    # The stakes that are still to come sum to 0.003.
-    assert 0.98 < total < 0.997
+    # The stakes that are still to come sum to 0.002.
+    assert 0.98 < total < 0.998
 
 
 @pytest.mark.parametrize("count", [1, 2, 6])

@@ -26,9 +26,9 @@ ROUND = 32  # The examples that share a bet.
 _BITS = 6  # One int64 holds a round's count for every bin, in this many bits each.
 _CELLS = 16  # A density is constant on each of this many equal parts of [0, 1].
 _MEMORIES = 16, 128  # In rounds. The short one follows a sudden change, and the long a faint one.
-_CAUTION = 30  # A wave with j half periods is believed by half after this many examples times j.
+_CAUTION = 40  # A wave with j half periods is believed by half after this many examples times j.
 _LEAST_DENSITY = 0.05
-_FIRST_STAKE = 0.25  # The share of the capital that bets on drift from the very start.
+_FIRST_STAKE = 0.5  # The share of the capital that bets on drift from the very start.
 _STAKING_ROUNDS = 16  # The rest is staked round by round, at a pace that slows after this many.
 _FEE = 1e-4  # Each round's log wealth pays this, which is more than float32's rounding can add.
 
