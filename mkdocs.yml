@@ -15,6 +15,7 @@ nav:
       - regress.md
       - segment.md
       - online.md
+      - drift.md
       - select.md
       - layers.md
       - recipes.md

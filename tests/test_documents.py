@@ -111,6 +111,7 @@ def test_the_demo_reads_a_users_file_and_names_what_is_wrong(run, tmp_path, caps
         "heads",
         "calls",
         "limits",
+        "drift",
         "wide_outputs",
         pytest.param("layers", marks=needs_cvxpylayers),
         "online.speed",
