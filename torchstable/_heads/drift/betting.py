@@ -26,7 +26,7 @@ ROUND = 32  # The examples that share a bet.
 _BITS = 6  # One int64 holds a round's count for every bin, in this many bits each.
 _CELLS = 16  # A density is constant on each of this many equal parts of [0, 1].
 _MEMORIES = 16, 128  # In rounds. The short one follows a sudden change, and the long a faint one.
-_CAUTION = 40  # A wave with j half periods is believed by half after this many examples times j.
+_CAUTION = 40  # A wave of j half periods counts half once it rests on this many examples times j.
 _LEAST_DENSITY = 0.05
 _FIRST_STAKE = 0.5  # The share of the capital that bets on drift from the very start.
 _STAKING_ROUNDS = 16  # The rest is staked round by round, at a pace that slows after this many.
@@ -166,10 +166,8 @@ def rank(bins: Tensor, counts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     packed >>= _BITS
     greater = before[..., 1:].gather(2, bins).add_(packed.bitwise_and_(mask).float())
     examples = torch.arange(1, bins[0].numel() + 1, device=bins.device).add_(counts[0, 0]).float()
-    p_values = greater.lerp_(at_least, noise.unflatten(-1, (-1, ROUND))).div_(
-        examples.view(-1, ROUND)
-    )
-    return p_values, totals[:, -1].clone()
+    ranks = greater.lerp_(at_least, noise.unflatten(-1, (-1, ROUND)))
+    return ranks.div_(examples.view(-1, ROUND)), totals[:, -1].clone()
 
 
 def bet(p_values: Tensor, history: Tensor) -> tuple[Tensor, Tensor]:

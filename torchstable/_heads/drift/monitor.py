@@ -18,7 +18,7 @@ from torchstable._heads.drift.statistics import Statistics, in_steps, statistics
 from torchstable._state.stateful import Stateful
 
 _MOST_FOR_BINS = 128  # An eighth of the reference fixes the bins, up to this many examples.
-_SHARE_OF_ALL_MODELS = 0.9
+_SHARE_OF_ALL_MODELS = 0.9  # Of `false_alarm`. The smaller sets of models share the rest.
 
 
 class _Watched(NamedTuple):
@@ -177,6 +177,7 @@ class DriftMonitor(Stateful):
             game = self._game()
             if game.edges.is_cpu and not parts[0].is_cpu:
                 game = Game._make(moved_to(each, parts[0].device) for each in game)
+            # The ranking keeps about three tensors of the statistics' size at a time.
             for some in in_steps(parts, row_cost=3 * len(game.edges)):
                 game = game.after(moved_to(watched.describe(some), game.edges.device))
             self._buffers.update(game._asdict())
