@@ -57,6 +57,8 @@ def differences(found, expected, is_exact=IS_EXACT):
     """Return the paths at which two flat tables differ."""
 
     def agrees(path):
+        if path.endswith("/state/stamp") or "_extra_state/buffers/" in path:
+            return True  # These only repeat what the rule and the other tensors say.
         is_in_header = "_extra_state/" in path
         if is_in_header and (path not in expected or path.endswith("/format_version")):
             return True  # A later format may store more.

@@ -15,7 +15,7 @@ from torchstable._core.names import Names, check_names, names_of
 from torchstable._heads.base import Head
 from torchstable._heads.drift.betting import Game, bin_edges, bins_of, tail_counts, uniforms
 from torchstable._heads.drift.statistics import Statistics, in_steps, statistics_for
-from torchstable._state.stateful import Stateful
+from torchstable._state.sealed import SealedState
 
 _MOST_FOR_BINS = 128  # An eighth of the reference fixes the bins, up to this many examples.
 _SHARE_OF_ALL_MODELS = 0.9  # Of `false_alarm`. The smaller sets of models share the rest.
@@ -45,7 +45,7 @@ class _Watched(NamedTuple):
         return math.log(1 - _SHARE_OF_ALL_MODELS) - math.log((count - 1) * math.comb(count, read))
 
 
-class DriftMonitor(Stateful):
+class DriftMonitor(SealedState):
     """Raise an alarm when the outputs that a head reads stop looking like a reference.
 
     It needs no labels. If the reference and the new examples are exchangeable, the alarm ever goes
@@ -78,7 +78,13 @@ class DriftMonitor(Stateful):
     tensor(True)
     """
 
-    _derived: ClassVar[tuple[str, ...]] = ("_head", "_false_alarm", "_watched", "_lock")
+    _derived: ClassVar[tuple[str, ...]] = (
+        *SealedState._derived,
+        "_head",
+        "_false_alarm",
+        "_watched",
+        "_lock",
+    )
 
     def __init__(self, head: Head, false_alarm: float = 0.01) -> None:
         super().__init__()
@@ -152,7 +158,7 @@ class DriftMonitor(Stateful):
         game = Game.start(*(moved_to(each, device) for each in (edges, counts, seed)))
         with self._lock:
             self._watched = watched
-            self._buffers.update(game._asdict())
+            self._own_buffers.update(game._asdict())
         return self
 
     def update(self, outputs: Outputs) -> None:
@@ -180,7 +186,7 @@ class DriftMonitor(Stateful):
             # The ranking keeps about three tensors of the statistics' size at a time.
             for some in in_steps(parts, row_cost=3 * len(game.edges)):
                 game = game.after(moved_to(watched.describe(some), game.edges.device))
-            self._buffers.update(game._asdict())
+            self._own_buffers.update(game._asdict())
 
     def reset(self) -> None:
         """Turn the alarm off and forget every update, but keep the reference.
@@ -193,7 +199,7 @@ class DriftMonitor(Stateful):
         """
         with self._lock:
             self._ready()
-            self._buffers.update(self._game().restarted()._asdict())
+            self._own_buffers.update(self._game().restarted()._asdict())
 
     def extra_repr(self) -> str:
         state = "not calibrated" if self._watched is None else f"models={self._watched.models}"
@@ -207,7 +213,7 @@ class DriftMonitor(Stateful):
         return self._watched
 
     def _game(self) -> Game:
-        return Game._make(self._buffers[name] for name in Game._fields)
+        return Game._make(self._own_buffers[name] for name in Game._fields)
 
     def _watching(self, shape: Shape, models: tuple[int, ...], names: Names | None) -> _Watched:
         statistics = statistics_for(self._head._options.score, models, shape.width)
