@@ -152,7 +152,7 @@ class Head(Stateful):
             raise RuntimeError(
                 f"this {type(self).__name__} is not calibrated: call calibrate or load a state_dict"
             )
-        if not is_compiling():
+        if not is_compiling() and (seal := self._seal) is not None and not seal.is_untouched():
             self._undo_tools()
         return calibrated
 

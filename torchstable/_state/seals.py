@@ -98,7 +98,13 @@ class StampedSeal(Seal):
 
     def is_untouched(self) -> bool:
         """Whether the stamp has been neither written into nor replaced."""
-        return self._buffers["stamp"] is self._watched[0] and not self.is_broken()
+        stamp, version, address = self._watched  # Every call asks, so this calls no helper.
+        return (
+            self._buffers["stamp"] is stamp
+            and self._bytes == self._expected_bytes
+            and getattr(stamp, "_version", None) == version
+            and stamp.data_ptr() == address
+        )
 
     def fits_its_facts(self) -> bool:
         """Whether the present stamp has the right digits, as far as the host can see."""
