@@ -96,6 +96,16 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(settings, edit
     assert head.summary() == before[1]
 
 
+def test_a_header_that_comes_without_its_tensors_is_refused():
+    """Hugging Face's `from_pretrained` does that, if it is told to ignore mismatched sizes."""
+    header = ts.ConformalClassifier(0.1).calibrate(LOGITS, LABELS).state_dict()["_extra_state"]
+    head = ts.ConformalClassifier(0.1)
+    with pytest.raises(ValueError, match="as by from_pretrained"):
+        head.set_extra_state(header)
+    with pytest.raises(RuntimeError, match="not calibrated"):
+        head(LOGITS)
+
+
 def test_a_refused_wrapper_keeps_its_weights():
     first, second = (
         ts.ConformalModel([torch.nn.Linear(2, 2)], ts.ConformalClassifier(a)) for a in (0.1, 0.2)

@@ -43,7 +43,15 @@ class Stateful(Portable):
         return torch.tensor(list(json.dumps(header).encode()), dtype=torch.uint8, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._restore_facts(read_header(state)["facts"])
+        header = read_header(state)
+        buffers = vars(self)["_buffers"]
+        if missing := [name for name in header["buffers"] if buffers.get(name) is None]:
+            raise ValueError(
+                f"this {type(self).__name__} was given a saved header without the tensor "
+                f"{missing[0]!r}, as by from_pretrained: keep it outside that model, and restore "
+                "it with load_state_dict"
+            )
+        self._restore_facts(header["facts"])
 
     def _check_state(self, state_dict: dict[str, Any], prefix: str) -> None:
         """Raise unless this module and those inside it can load the state."""
