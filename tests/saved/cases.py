@@ -59,6 +59,8 @@ HEADS = {
     "regressor, own score": regressor(score=ts.scores.IntervalScore(distance, around), vote=True),
     "classifier, positions": classifier(max_models=2, ignore_index=0),
     "regressor, positions": regressor(positions="all"),
+    "regressor, given": regressor(selector="given", bounds=(-5, None)),
+    "classifier, saturated and sure": classifier(recalibrate=False),
 }
 ONLINE = {
     "ACI": lambda: ts.online.ACI(K, 0.2, num_streams=2, window=8),
@@ -74,6 +76,9 @@ ONLINE = {
     "OnlineClassifier": lambda: ts.online.OnlineClassifier(
         K, 0.2, num_classes=6, score="aps", num_streams=2, delay=1
     ),
+    "OnlineRegressor, bounded": lambda: ts.online.OnlineRegressor(
+        K, 0.2, num_streams=2, bounds=(-5, 5)
+    ),
 }
 BUILDERS = {
     **SELECTORS,
@@ -82,6 +87,7 @@ BUILDERS = {
     "ConformalModel": lambda: ts.ConformalModel(
         [torch.nn.Linear(6, 6) for _ in range(K)], ts.ConformalClassifier(0.2)
     ).eval(),
+    "DriftMonitor": lambda: ts.DriftMonitor(trained("regressor"), 0.05),
 }
 
 
@@ -95,6 +101,11 @@ def data(name):
     if name.endswith("positions"):
         inputs, targets, _ = data(name.split(",")[0])
         return inputs.unflatten(0, (-1, 3)), targets.view(-1, 3), {}
+    if name == "classifier, saturated and sure":
+        logits, labels = classification(POINTS)
+        return 20 * logits, labels, {}
+    if name == "regressor, given":
+        return *regression(POINTS, "absolute"), {"choices": torch.arange(POINTS) % K}
     if name.startswith("classifier") or name == "OnlineClassifier":
         return *classification(POINTS), {}
     if name == "regressor, by group":
@@ -108,12 +119,14 @@ def trained(name):
     module, (inputs, targets, keywords) = BUILDERS[name](), data(name)
     if name in HEADS:
         module.calibrate(inputs, targets, **keywords, generator=seeded())
+    elif name == "DriftMonitor":
+        module.calibrate(inputs, generator=seeded()).update(inputs[:50] + 1)
     elif name == "ConformalModel":
         points = torch.utils.data.TensorDataset(inputs, targets)
         module.calibrate(torch.utils.data.DataLoader(points, 50), progress=False)
     elif name in ONLINE:
         results(name, module, inputs[-30:], targets[-30:], {})
-    return module
+    return module.at(0.2, confidence=0.8) if name.endswith("sure") else module
 
 
 def probe(name):
@@ -127,6 +140,9 @@ def results(name, module, inputs, targets, keywords):
     """Return what a module gives, as a list of tensors. An online module moves on."""
     if name in SELECTORS:
         return [module(inputs).detach(), module.sample(inputs, generator=seeded())]
+    if name == "DriftMonitor":
+        module.update(inputs.repeat(8, 1) + 2)
+        return [module.evidence.log().float(), module.alarm]
     if name.endswith("positions"):
         return [*module(inputs), *module.at(0.4)(inputs)]
     if name not in ONLINE:

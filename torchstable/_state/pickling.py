@@ -10,7 +10,7 @@ from torchstable._core.trees import name_for_export
 from torchstable._core.warn import muted
 from torchstable._state import version1
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _REGISTRIES = ("_buffers", "_parameters", "_modules")
 
