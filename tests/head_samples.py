@@ -7,7 +7,7 @@ import torch
 
 from tests.heads.data import seeded
 from torchstable._kernels import intervals, labels
-from torchstable._kernels.intervals.contract import Bounds, network_size
+from torchstable._kernels.intervals.contract import IntervalScoring, network_size
 from torchstable._kernels.labels.contract import APS, LAC, SAPS, Scoring
 from torchstable._kernels.rules.contract import POOLS, Method
 
@@ -205,7 +205,7 @@ def head_arguments(case) -> dict[str, Any]:
     }
     if not is_label:
         del arguments["noise"]
-        return arguments | {"bounds": Bounds(case.score), "point_axes": len(points)}
+        return arguments | {"scoring": IntervalScoring(case.score), "point_axes": len(points)}
     scoring = Scoring(
         *SCORES[case.score], not case.has("probabilities"), case.has("empty"), case.has("binary")
     )
@@ -237,16 +237,7 @@ def assert_head_matches(kernels, case, device="cpu"):
 
 def assert_sizes_match(kernels, case, device="cpu"):
     known = head_arguments(case)
-    names = (
-        "outputs",
-        "thresholds",
-        "groups",
-        "group_ids",
-        "noise",
-        "bounds",
-        "scoring",
-        "point_axes",
-    )
+    names = "outputs", "thresholds", "groups", "group_ids", "noise", "scoring", "point_axes"
     arguments = [known[name] for name in names if name in known]
     oracle, name = (
         (labels, "label_sizes") if case.score in SCORES else (intervals, "interval_sizes")

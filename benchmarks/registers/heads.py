@@ -9,7 +9,7 @@ from torchstable._kernels.intervals.contract import (
     COLUMNS,
     HIDDEN,
     NETWORKS,
-    Bounds,
+    IntervalScoring,
     network_size,
     shaped_size,
 )
@@ -42,7 +42,7 @@ def case(
         planned = labels.label_head.launch(*source, noise, draws, method, scoring, 1, False)
         trips = (_MOST_ROUNDS, 0) if score == "aps" else ()
     else:
-        planned = intervals.interval_head.launch(*source, draws, method, Bounds(score), 1)
+        planned = intervals.interval_head.launch(*source, draws, method, IntervalScoring(score), 1)
         trips = (NETWORKS, HIDDEN) if rule == NETWORK else ()
     tensors = *outputs, noise, draws, *planned.arguments[:2]
     names = {

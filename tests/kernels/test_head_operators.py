@@ -11,7 +11,7 @@ from tests.head_samples import INTERVAL_CASES, LABEL_CASES, SCORES, Case, head_a
 from torchstable._kernels import intervals
 from torchstable._kernels import labels as label_operators
 from torchstable._kernels.intervals import cpu as interval_kernels
-from torchstable._kernels.intervals.contract import Bounds
+from torchstable._kernels.intervals.contract import IntervalScoring
 from torchstable._kernels.labels import cpu
 from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.rules.contract import MARGIN, Method
@@ -57,7 +57,7 @@ def test_a_shaped_blend_worked_by_hand(kernels):
     """
     bands, gate = torch.tensor([[[9.0, 11], [11, 17]]]), [0, 0, 1, 1, 1]
     law = [-1, 0, 7, 1, 2, 0.25, 0.5, 1, math.log(2), 0.25, -2]
-    rule = torch.tensor(gate + law), None, None, Method("shaped"), Bounds("cqr")
+    rule = torch.tensor(gate + law), None, None, Method("shaped"), IntervalScoring("cqr")
     found, _ = kernels.interval_head([bands], torch.tensor([0.5]), None, None, *rule, 1)
     assert found[0].tolist() == pytest.approx([6, 18], abs=1e-4)
 

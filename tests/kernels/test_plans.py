@@ -13,7 +13,7 @@ import torchstable as ts
 from tests.head_samples import Case, head_arguments
 from tests.plan_samples import PLAN_CASES, assert_one_plan_serves_all_points, operator_for
 from torchstable._kernels.dispatch.plans import MOST_PLANS, Plans, signature
-from torchstable._kernels.intervals.contract import Bounds
+from torchstable._kernels.intervals.contract import IntervalScoring
 from torchstable._kernels.labels import choose_set, label_conformity, label_head
 from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.rules.contract import Method
@@ -137,7 +137,7 @@ def _through_the_dispatcher(operator, *arguments):
         (INTERVALS, "method", lambda _: Method("mode"), "method must"),
         (INTERVALS, "method", lambda _: Method("single"), "one candidate"),
         (INTERVALS, "method", lambda x: x._replace(power=0.5), "power must"),
-        (INTERVALS, "bounds", lambda _: Bounds("relative"), "score must"),
+        (INTERVALS, "scoring", lambda _: IntervalScoring("relative"), "score must"),
     ],
 )
 def test_a_wrong_argument_raises_on_every_route(case, name, edit, message, route):

@@ -14,14 +14,14 @@ from torchstable._core.devices import probability_dtype
 from torchstable._core.rowwise import in_chunks
 from torchstable._kernels import intervals, labels
 from torchstable._kernels.dispatch.registration import library
-from torchstable._kernels.intervals.contract import Bounds
+from torchstable._kernels.intervals.contract import IntervalScoring
 from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.rules.contract import BLEND, CHOICES, GIVEN, SINGLE, Method
 from torchstable._kernels.rules.reference import draw_by_method
 from torchstable._rules.label_blend import LabelBlend
 from torchstable._rules.table import pools_for
 from torchstable._scores.base import Operands, Score, keep_chosen
-from torchstable._scores.intervals import score_from_bounds
+from torchstable._scores.intervals import score_from_interval_scoring
 from torchstable._scores.labels import LabelScore, LACScore, score_from_scoring
 
 
@@ -55,10 +55,10 @@ def interval_head(
     prior: Tensor | None,
     draws: Tensor | None,
     method: Method,
-    bounds: Bounds,
+    scoring: IntervalScoring,
     point_axes: int,
 ) -> tuple[Tensor, Tensor]:
-    score = score_from_bounds(bounds)
+    score = score_from_interval_scoring(scoring)
     operands = Operands(outputs, thresholds, groups, group_ids, score.columns(), point_axes)
     return _head(score, operands, parameters, prior, None, draws, method)
 
@@ -84,10 +84,10 @@ def interval_sizes(
     thresholds: Tensor,
     groups: Tensor | None,
     group_ids: Tensor | None,
-    bounds: Bounds,
+    scoring: IntervalScoring,
     point_axes: int,
 ) -> Tensor:
-    score = score_from_bounds(bounds)
+    score = score_from_interval_scoring(scoring)
     operands = Operands(outputs, thresholds, groups, group_ids, score.columns(), point_axes)
     return score.plain_candidate_sizes(operands, None)
 

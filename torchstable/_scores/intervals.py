@@ -23,7 +23,7 @@ from torchstable._core.sets import (
     widths,
 )
 from torchstable._kernels import intervals as operators
-from torchstable._kernels.intervals.contract import LEAST_SCALE, Bounds
+from torchstable._kernels.intervals.contract import LEAST_SCALE, IntervalScoring
 from torchstable._kernels.rules.contract import Method
 from torchstable._scores.base import HeadKernel, Operands, Score
 from torchstable.scores import IntervalScore
@@ -185,15 +185,15 @@ class RegressionScore(Score):
     def kernel(self, method: Method, point_axes: int, classes_first: bool) -> HeadKernel | None:
         if self.kernel_name is None:
             return None
-        bounds = Bounds(self.kernel_name, self.ranks_half_lines)
-        return HeadKernel(operators.interval_head, False, (method, bounds, point_axes))
+        scoring = IntervalScoring(self.kernel_name, self.ranks_half_lines)
+        return HeadKernel(operators.interval_head, False, (method, scoring, point_axes))
 
     def candidate_sizes(self, operands: Operands, noise: Tensor | None) -> Tensor:
         if self.kernel_name is None:
             return self.plain_candidate_sizes(operands, None)
         detached = operands.replace(outputs=[part.detach() for part in operands.outputs])
-        bounds = Bounds(self.kernel_name, self.ranks_half_lines)
-        return operators.interval_sizes(*detached.tensors(), bounds, operands.point_axes)
+        scoring = IntervalScoring(self.kernel_name, self.ranks_half_lines)
+        return operators.interval_sizes(*detached.tensors(), scoring, operands.point_axes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -320,9 +320,9 @@ def regression_score(argument: str | IntervalScore) -> RegressionScore:
     return REGRESSION_SCORES[check_choice("score", argument, REGRESSION_SCORES)]
 
 
-def score_from_bounds(bounds: Bounds) -> RegressionScore:
+def score_from_interval_scoring(scoring: IntervalScoring) -> RegressionScore:
     """Return the score that an operator's arguments stand for."""
-    return type(regression_score(bounds.score))(ranks_half_lines=bounds.ranks_half_lines)
+    return type(regression_score(scoring.score))(ranks_half_lines=scoring.ranks_half_lines)
 
 
 def without_certainty(spreads: Tensor) -> Tensor:

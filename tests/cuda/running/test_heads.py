@@ -11,7 +11,7 @@ from tests import head_samples as samples
 from tests.head_samples import INTERVAL_CASES, LABEL_CASES, SCORES, Case, head_arguments
 from torchstable._kernels.dispatch.plans import split_arguments
 from torchstable._kernels.intervals import interval_head
-from torchstable._kernels.intervals.contract import Bounds
+from torchstable._kernels.intervals.contract import IntervalScoring
 from torchstable._kernels.labels import label_head
 from torchstable._kernels.labels.contract import Scoring
 from torchstable._kernels.labels.cuda import variants
@@ -136,7 +136,7 @@ def test_offsets_past_32_bits(strides, device):
     rest = None, Method("smallest"), Scoring(*SCORES["lac"], True, False), 1, False
     expected = label_head.reference([outputs], *rule, *rest)
     torch.testing.assert_close(labels.label_head([outputs], *rule, *rest), expected)
-    arguments = [outputs[..., ::2]], *rule, Method("smallest"), Bounds("cqr"), 1
+    arguments = [outputs[..., ::2]], *rule, Method("smallest"), IntervalScoring("cqr"), 1
     expected = interval_head.reference(*arguments)
     torch.testing.assert_close(intervals.interval_head(*arguments), expected)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchstable._core.checks import check_choice
 from torchstable._core.devices import probability_dtype
 from torchstable._kernels.dispatch.registration import Operator
-from torchstable._kernels.intervals.contract import COLUMNS, Bounds
+from torchstable._kernels.intervals.contract import COLUMNS, IntervalScoring
 from torchstable._kernels.rules.contract import Method, count_candidates
 
 
@@ -20,7 +20,7 @@ def interval_head(
     prior: Tensor | None,
     draws: Tensor | None,
     method: Method,
-    bounds: Bounds,
+    scoring: IntervalScoring,
     point_axes: int,
 ) -> tuple[Tensor, Tensor]:
     """Return the intervals [*points, 2], and their candidates."""
@@ -35,11 +35,11 @@ def interval_sizes(
     thresholds: Tensor,
     groups: Tensor | None,
     group_ids: Tensor | None,
-    bounds: Bounds,
+    scoring: IntervalScoring,
     point_axes: int,
 ) -> Tensor:
     """Return the sizes [*points, K] that a selector sees."""
-    columns = COLUMNS[check_choice("score", bounds.score, COLUMNS)]
+    columns = COLUMNS[check_choice("score", scoring.score, COLUMNS)]
     count = count_candidates([part.shape for part in outputs], point_axes, columns)
     shape = (*outputs[0].shape[:point_axes], count)
     return outputs[0].new_empty(shape, dtype=probability_dtype(*outputs))

@@ -6,7 +6,12 @@ Each function takes the arguments of the operator of the same name, and returns 
 from torch import Tensor
 
 from torchstable._core.checks import check_choice
-from torchstable._kernels.intervals.contract import COLUMNS, Bounds, network_size, shaped_size
+from torchstable._kernels.intervals.contract import (
+    COLUMNS,
+    IntervalScoring,
+    network_size,
+    shaped_size,
+)
 from torchstable._kernels.rules.checks import (
     EVERY_CANDIDATE,
     HEAD_METHODS,
@@ -28,15 +33,15 @@ class IntervalCall(Call):
         self,
         inputs: Inputs,
         method: Method,
-        bounds: Bounds,
+        scoring: IntervalScoring,
         point_axes: int = 1,
         allow_empty: bool = False,
         methods: Methods = _METHODS,
     ) -> None:
-        columns = COLUMNS[check_choice("score", bounds.score, COLUMNS)]
+        columns = COLUMNS[check_choice("score", scoring.score, COLUMNS)]
         check_power(method.power, (1.0,))
         super().__init__(inputs, columns, point_axes, method, methods)
-        self.bounds = bounds
+        self.scoring = scoring
         self.allow_empty = allow_empty
 
 
@@ -49,11 +54,11 @@ def interval_head(
     prior: Tensor | None,
     draws: Tensor | None,
     method: Method,
-    bounds: Bounds,
+    scoring: IntervalScoring,
     point_axes: int,
 ) -> IntervalCall:
     inputs = Inputs(outputs, thresholds, groups, group_ids, parameters, prior, draws=draws)
-    return IntervalCall(inputs, method, bounds, point_axes)
+    return IntervalCall(inputs, method, scoring, point_axes)
 
 
 def interval_sizes(
@@ -61,11 +66,11 @@ def interval_sizes(
     thresholds: Tensor,
     groups: Tensor | None,
     group_ids: Tensor | None,
-    bounds: Bounds,
+    scoring: IntervalScoring,
     point_axes: int,
 ) -> IntervalCall:
     inputs = Inputs(outputs, thresholds, groups, group_ids)
-    return IntervalCall(inputs, EVERY_CANDIDATE, bounds, point_axes)
+    return IntervalCall(inputs, EVERY_CANDIDATE, scoring, point_axes)
 
 
 def choose_interval(
@@ -73,4 +78,6 @@ def choose_interval(
 ) -> IntervalCall:
     """Finished intervals have two columns, and so are read as bands of quantiles are."""
     inputs = Inputs([intervals], prior=prior, draws=draws)
-    return IntervalCall(inputs, method, Bounds("cqr"), allow_empty=allow_empty, methods=SELECTIONS)
+    return IntervalCall(
+        inputs, method, IntervalScoring("cqr"), allow_empty=allow_empty, methods=SELECTIONS
+    )

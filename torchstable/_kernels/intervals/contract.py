@@ -27,7 +27,7 @@ REACH = 8.0  # Its features and log scales are clipped to this.
 LEAST_SPREAD = 0.04  # This is added to the mean gap before its logarithm is taken.
 
 
-class Bounds(NamedTuple):
+class IntervalScoring(NamedTuple):
     """A score, as the operators take it.
 
     Attributes:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._kernels.selection.contract import largest_safe
 from torchstable._kernels.smoothed.contract import (
     CAPPED,
@@ -22,7 +23,7 @@ from torchstable._kernels.smoothed.contract import (
     level_tolerance,
     with_probabilities,
 )
-from torchstable._kernels.vector.arrays import Array, allocator, contiguous, view
+from torchstable._kernels.vector.arrays import allocator, contiguous, view
 from torchstable._kernels.vector.jit import inline, kernel, kernel_on_scratch
 from torchstable._kernels.vector.threads import for_row_ranges
 

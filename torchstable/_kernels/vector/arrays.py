@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._core.pages import empty_on_huge_pages, suits_huge_pages
-
-Array = np.ndarray[Any, Any]
 
 _CPU = torch.device("cpu")
 _BFLOAT16 = np.dtype([("bits", np.uint16)])  # NumPy has no such type.

@@ -57,7 +57,7 @@ def choose_interval(*arguments: Any) -> Job | None:
 
 
 def _settings(call: IntervalCall) -> kernels.IntervalSettings:
-    score, ranks_half_lines = call.bounds
+    score, ranks_half_lines = call.scoring
     return kernels.IntervalSettings(call.count, call.columns, call.dtype, score, ranks_half_lines)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchstable._kernels.intervals import checks
-from torchstable._kernels.intervals.contract import Bounds, network_size
+from torchstable._kernels.intervals.contract import IntervalScoring, network_size
 from torchstable._kernels.intervals.cuda.variants import IntervalVariant, variant_of
 from torchstable._kernels.rules.checks import Inputs
 from torchstable._kernels.rules.contract import NETWORK, SHAPED
@@ -38,7 +38,7 @@ def _head(variant: IntervalVariant, device: torch.device) -> tuple[Any, ...]:
         inputs.prior,
         inputs.draws,
         method_of(variant),
-        Bounds(variant.score, variant.ranks_half_lines),
+        IntervalScoring(variant.score, variant.ranks_half_lines),
         variant.point_axes,
     )
 
@@ -46,7 +46,7 @@ def _head(variant: IntervalVariant, device: torch.device) -> tuple[Any, ...]:
 def _sizes(variant: IntervalVariant, device: torch.device) -> tuple[Any, ...]:
     inputs = _inputs(variant, device)
     tensors = inputs.outputs, inputs.thresholds, inputs.groups, inputs.group_ids
-    return *tensors, Bounds(variant.score, variant.ranks_half_lines), variant.point_axes
+    return *tensors, IntervalScoring(variant.score, variant.ranks_half_lines), variant.point_axes
 
 
 def _choice(variant: IntervalVariant, device: torch.device) -> tuple[Any, ...]:

@@ -58,8 +58,8 @@ def variant_of(call: IntervalCall) -> IntervalVariant | None:
         points=points,
         warps=warps,
         is_dense=is_dense,
-        score=call.bounds.score,
-        ranks_half_lines=call.bounds.ranks_half_lines,
+        score=call.scoring.score,
+        ranks_half_lines=call.scoring.ranks_half_lines,
         allow_empty=call.allow_empty,
     )
 
