@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+import torchstable as ts
 from benchmarks.batch.baselines import Problem
 from benchmarks.batch.hard_points import main
 from benchmarks.batch.measures import FIFTHS, INTERVAL_SCORE, measure_trial
@@ -46,7 +47,8 @@ def test_quick_run(tmp_path):
     file = tmp_path / "matbench_dielectric.npz"
     np.savez(file, predictions=0.3 * values[:, 1:], targets=values[:, 0])
     output = tmp_path / "out.json"
-    main(["--quick", "--only", "dielectric", "--data", str(tmp_path), "--json", str(output)])
+    with ts.use_backend("reference"):  # So few points are not worth compiling a kernel for.
+        main(["--quick", "--only", "dielectric", "--data", str(tmp_path), "--json", str(output)])
     (row,) = json.loads(output.read_text())["tables"]["300 points, α = 0.1"]
     assert row["Best simple rival"].endswith("by deviation")
     default, narrow = (row[name].split(" / ") for name in ("Default", 'objective="width"'))
