@@ -84,7 +84,7 @@ class Case(NamedTuple):
     objective: str = "interval_score"
 
 
-_UNIT_SLOPE = objectives.Width.prior._replace(slopes=(1.0, 0.0, 0.0))
+_UNIT_SLOPE = objectives.LeastWidth.prior._replace(slopes=(1.0, 0.0, 0.0))
 CASES = [
     Case(
         "the network's Huber loss", (network, "_HUBER_WEIGHT", 0.0), specialists, 400, 0.1, "width"
@@ -94,7 +94,7 @@ CASES = [
     Case("the distance's floor", (shaped_blend, "_FLOORS", (0.04, 0.0)), two_models, 300),
     Case(
         "a prior slope below 1",
-        (objectives.Width, "prior", _UNIT_SLOPE),
+        (objectives.LeastWidth, "prior", _UNIT_SLOPE),
         true_scales,
         30,
         0.1,

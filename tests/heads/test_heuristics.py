@@ -258,3 +258,14 @@ def test_the_smallest_set_does_not_compete_where_it_is_always_the_same_models():
     forecasts = targets[:, None] + normals(random, 400, 2)
     summary = fitted(ts.ConformalRegressor(0.1, blend=False), forecasts, targets, 200).summary()
     assert [row.rule for row in summary.comparison] == ["candidate 0", "candidate 1"]
+
+
+def test_a_network_does_not_widen_without_bound_beyond_its_points():
+    random = seeded()
+    levels = 4 * normals(random, 3000)
+    errors = torch.where(torch.stack([levels < 0, levels >= 0, levels > 99], 1), 0.2, 1.0)
+    forecasts = levels[:, None] + (0.15 * levels).exp()[:, None] * errors * normals(random, 3000, 3)
+    head = fitted(ts.ConformalRegressor(0.1), forecasts, levels, 1500)
+    assert head.summary().rule == "network"
+    unusual = torch.tensor([[40.0, 60.0, 20.0]])
+    assert head(unusual).intervals.diff() < 3 * head(forecasts).intervals.diff().max()

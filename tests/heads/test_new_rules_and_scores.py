@@ -17,7 +17,8 @@ from torchstable._rules.base import FOLDS
 from torchstable._rules.median import Median
 from torchstable._rules.pools import Fit, IntervalPool, LabelPool, Pooled
 from torchstable._scores.intervals import REGRESSION_SCORES, CQRScore, RegressionScore
-from torchstable._scores.labels import LABEL_SCORES, APSScore, LabelScore
+from torchstable._scores.label_base import LabelScore
+from torchstable._scores.labels import LABEL_SCORES, APSScore
 
 ALPHA, CALIBRATION, TEST = 0.2, 1500, 4000
 # Four standard errors of the coverage, for a calibration on half of the points.

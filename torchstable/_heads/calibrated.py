@@ -51,8 +51,9 @@ class _State(NamedTuple):
         thresholds = resident(self.thresholds, device, raised_to)
         if self.group_ids is not None and self.position_numbers is not None:
             thresholds = thresholds.flatten(0, 1)  # Each position of each group gets a row.
-        others = [None if each is None else resident(each, device) for each in self[1:]]
-        return _State(thresholds, *others)
+        others = self.group_ids, self.parameters, self.prior, self.position_numbers
+        moved = [None if each is None else resident(each, device) for each in others]
+        return _State(thresholds, *moved)
 
 
 class CalibratedHead:

@@ -8,12 +8,11 @@ several fits at once, such as one without each fold.
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-Array = np.ndarray[Any, Any]
+from torchstable._core.arrays import Array
 
 
 def descend(

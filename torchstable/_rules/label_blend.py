@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._core.rowwise import in_chunks
 from torchstable._kernels.labels import label_conformity
 from torchstable._kernels.labels.contract import NEGLIGIBLE
 from torchstable._kernels.rules.contract import BLEND, Method
 from torchstable._rules.base import FOLDS, AuxiliaryPoints, SelectorArgument
 from torchstable._rules.fitting import (
-    Array,
     descend,
     minibatches,
     prior_gradient,
@@ -36,7 +36,7 @@ from torchstable._rules.pools import (
     plain_gate,
     split_gate,
 )
-from torchstable._scores.labels import LabelScore, below_top, normalise_
+from torchstable._scores.label_base import LabelScore, below_top, normalise_
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

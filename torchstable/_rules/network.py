@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._core.rowwise import in_chunks
 from torchstable._kernels.intervals.contract import (
     HIDDEN,
@@ -21,7 +22,6 @@ from torchstable._kernels.intervals.contract import (
 from torchstable._kernels.rules.contract import NETWORK, Method
 from torchstable._rules.base import FOLDS, AuxiliaryPoints
 from torchstable._rules.fitting import (
-    Array,
     descend,
     minibatches,
     softmax,
@@ -112,6 +112,7 @@ class Network(IntervalPool):
         unit_in_errors = float(units[2]) / error
         layers = _train(features, residuals.numpy(), unit_in_errors, points)
         layers[1][:, len(points.models)] /= unit_in_errors  # The shift was learned in errors.
+        _cap_scales_(layers, features)
         return _NetworkFit(points, units, layers)
 
 
@@ -176,6 +177,18 @@ def _train(
 
     descend(layers, with_decay, _STEPS, [_RATE] * len(layers))
     return layers
+
+
+def _cap_scales_(layers: list[Array], features: Array) -> None:
+    """Raise all log scales alike, until the largest on these points is at the clip.
+
+    The threshold takes that factor out again. Otherwise a scale grows exponentially outside the
+    points' range, and one unusual forecast gets an interval a thousand times too wide.
+    """
+    first, second = layers
+    hidden = np.maximum(first @ features.T, 0)
+    log_scales = second[:, -1:, :-1] @ hidden + second[:, -1:, -1:]
+    second[:, -1, -1] += REACH - log_scales.max()
 
 
 def layer_gradients(

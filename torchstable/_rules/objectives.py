@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._core.sets import widths
 from torchstable._rules.base import AuxiliaryPoints
-from torchstable._rules.fitting import Array, rank_weights, weights_by_rank
+from torchstable._rules.fitting import rank_weights, weights_by_rank
 from torchstable._scores.base import Operands, Score
 
 _HALF_LINE = 1e6  # Any interval with two ends should count as shorter than one with one.
@@ -73,7 +74,7 @@ class Objective(ABC):
         return of_half_lines.where(is_half_line, widths(intervals) + cost * misses)
 
 
-class Width(Objective):
+class LeastWidth(Objective):
     """The mean size of the sets. It is least where the rule gives up on the hardest points."""
 
     # Even for true normal laws, the least mean width grows more slowly than the spread.
@@ -97,7 +98,7 @@ class Width(Objective):
         return rank_weights(count, alpha, hopeless_share=1 / 3)
 
 
-class IntervalScore(Objective):
+class LeastIntervalScore(Objective):
     """The width, plus 2 / alpha times the distance by which the target is missed.
 
     It is least where each point is missed with chance alpha / 2 on either side, and that stays so
@@ -146,7 +147,7 @@ class IntervalScore(Objective):
         return weights, np.arange(1, count + 1, dtype=scores.dtype) / count
 
 
-OBJECTIVES: dict[str, Objective] = {"interval_score": IntervalScore(), "width": Width()}
+OBJECTIVES: dict[str, Objective] = {"interval_score": LeastIntervalScore(), "width": LeastWidth()}
 
 
 def objective_of(points: AuxiliaryPoints) -> Objective:

@@ -21,7 +21,7 @@ from torchstable._rules.base import AuxiliaryPoints, Draw, Rule, only_ballot
 from torchstable._rules.proofs import SplitConformal
 from torchstable._scores.base import NestedSets, Operands, Score
 from torchstable._scores.intervals import RegressionScore
-from torchstable._scores.labels import LabelScore
+from torchstable._scores.label_base import LabelScore
 
 LEARNED_BLEND = "learned blend"
 

@@ -22,7 +22,8 @@ from torchstable._rules.label_blend import LabelBlend
 from torchstable._rules.table import pools_for
 from torchstable._scores.base import Operands, Score, keep_chosen
 from torchstable._scores.intervals import score_from_interval_scoring
-from torchstable._scores.labels import LabelScore, LACScore, score_from_scoring
+from torchstable._scores.label_base import LabelScore
+from torchstable._scores.labels import LACScore, score_from_scoring
 
 
 @labels.label_head.register_reference

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstable._core.arrays import Array
 from torchstable._kernels.intervals.contract import (
     LAW_SIZE,
     LEAST_SCALE,
@@ -21,7 +22,6 @@ from torchstable._kernels.intervals.contract import (
 from torchstable._kernels.rules.contract import SHAPED, Method
 from torchstable._rules.base import FOLDS, AuxiliaryPoints
 from torchstable._rules.fitting import (
-    Array,
     descend,
     minibatches,
     prior_gradient,

@@ -29,9 +29,9 @@ from torchstable._kernels.online.reference import (
     weigh,
 )
 from torchstable._rules.label_blend import power_mean
+from torchstable._scores.label_base import LabelScore
 from torchstable._scores.labels import (
     LOOK_LIKE_PROBABILITIES,
-    LabelScore,
     LabelScoreArgument,
     LACScore,
     check_probabilities,

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstable._core.devices import probability_dtype
 from torchstable._scores.base import Score
 from torchstable._scores.intervals import RegressionScore
-from torchstable._scores.labels import LabelScore
+from torchstable._scores.label_base import LabelScore
 from torchstable._scores.mixed import MixedScore
 
 # A CPU wants its temporaries in cache, and a GPU wants few launches.
