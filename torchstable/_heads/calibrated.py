@@ -138,14 +138,14 @@ class CalibratedHead:
         self, outputs: Outputs, groups: Any, generator: torch.Generator | None, choices: Any = None
     ) -> tuple[Tensor, Tensor]:
         """Return each point's set, and the index of its candidate."""
-        if self._position_axes and (head := self.for_outputs(outputs)) is not self:
-            return head.sets(outputs, groups, generator, choices)
-        if self._kernel is None:
-            return self._sets_in_steps(outputs, groups, generator, choices)
-        key = self._plan_key(outputs, groups, choices)
+        key = None if self._kernel is None else self._plan_key(outputs, groups, choices)
         if key is not None and (known := self._plans.get(key)) is not None:
             plan, state, _ = known
             return self._run_kernel(plan, state, outputs, groups, generator, choices)
+        if (head := self.for_outputs(outputs)) is not self:
+            return head.sets(outputs, groups, generator, choices)
+        if self._kernel is None:
+            return self._sets_in_steps(outputs, groups, generator, choices)
         outputs, groups = self._checked(outputs, groups, choices)
         # Otherwise torch is watching, or the checks converted something and so cannot be skipped.
         may_plan = key is not None and key == self._plan_key(outputs, groups, choices)
