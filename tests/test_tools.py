@@ -190,6 +190,7 @@ def test_an_online_module_keeps_its_state_and_warns(kind, tool):
     assert_same(module.state_dict(), untouched.state_dict())
 
 
+@pytest.mark.filterwarnings("ignore:a tool such as")  # Only on torch 2.6 does a compiled call tell.
 def test_a_compiled_online_head_keeps_its_state():
     head, untouched = trained(OnlineRegressor, 1), trained(OnlineRegressor, 1)
     torch.compiler.reset()

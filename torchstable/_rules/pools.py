@@ -4,6 +4,8 @@ To add one, subclass `LabelPool` or `IntervalPool`, write `combine` and either `
 `fit`, and enter it in `table.RULES`. A pool never switches, so split conformal proves its coverage.
 """
 
+from __future__ import annotations  # Torch 2.6 cannot compile a union on an inner function.
+
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -51,7 +53,7 @@ class Pool(Rule):
         return []
 
     @classmethod
-    def fit(cls, points: AuxiliaryPoints) -> "Fit | None":
+    def fit(cls, points: AuxiliaryPoints) -> Fit | None:
         """Fit a pool of this kind, if it learns and the points allow it."""
         return None
 

@@ -3,6 +3,8 @@
 This is what the kernels are tested against, and what runs where they cannot.
 """
 
+from __future__ import annotations  # Torch 2.6 cannot compile a union on an inner function.
+
 from typing import Any
 
 import torch

@@ -10,6 +10,8 @@ for it to work everywhere. If the kernels know the score, `kernel` says how to c
 A `plain_` method is the one of the same name without any kernel.
 """
 
+from __future__ import annotations  # Torch 2.6 cannot compile a union on an inner function.
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -51,7 +53,7 @@ class Operands(NamedTuple):
     classes_first: bool = False
 
     @staticmethod
-    def from_stack(outputs: Tensor, thresholds: Tensor) -> "Operands":
+    def from_stack(outputs: Tensor, thresholds: Tensor) -> Operands:
         """Pair outputs [N, K, D] on any device with thresholds [K] from the CPU."""
         thresholds = raised_to(thresholds, outputs.device)
         return Operands([outputs], thresholds, None, None, outputs.shape[-1])
@@ -60,7 +62,7 @@ class Operands(NamedTuple):
         """Return the arguments that every operator of the heads starts with."""
         return self.outputs, self.thresholds, self.groups, self.group_ids
 
-    def replace(self, **changes: Any) -> "Operands":
+    def replace(self, **changes: Any) -> Operands:
         """Do what `_replace` does, which torch 2.6 cannot compile."""
         return Operands(*[changes.get(name, getattr(self, name)) for name in _OPERAND_NAMES])
 
@@ -197,15 +199,15 @@ class Score(ABC):
         """Return the number of classes, where one model gives `width` values."""
         return width
 
-    def among(self, models: tuple[int, ...]) -> "Score":
+    def among(self, models: tuple[int, ...]) -> Score:
         """Return the score that these models use."""
         return self
 
-    def for_pool(self) -> "Score | None":
+    def for_pool(self) -> Score | None:
         """Return the score that a pool of the models uses, or None if they cannot be pooled."""
         return self
 
-    def as_in_version1(self) -> "Score":
+    def as_in_version1(self) -> Score:
         """Return the score as it was for the states of format version 1."""
         return self
 
@@ -213,11 +215,11 @@ class Score(ABC):
         """Whether sets at some of these thresholds need `saturated`. This reads their values."""
         return False
 
-    def saturated(self) -> "Score":
+    def saturated(self) -> Score:
         """Return the same score, in a slower form that tells the tiniest probabilities apart."""
         return self
 
-    def fit_for(self, thresholds: Tensor) -> "Score":
+    def fit_for(self, thresholds: Tensor) -> Score:
         """Return the form of the score that these thresholds need."""
         return self.saturated() if self.saturates_at(thresholds) else self
 

@@ -1,5 +1,7 @@
 """What every score for classification does, given the score of each class. See `labels`."""
 
+from __future__ import annotations  # Torch 2.6 cannot compile a union on an inner function.
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self

@@ -65,7 +65,7 @@ class Portable(nn.Module):
             _own_class(type(self)).__init__(self, **state["arguments"])
             # Keep any buffer, parameter or submodule that is newer than the pickle.
             for name in _REGISTRIES:
-                attributes[name] = vars(self)[name] | attributes[name]
+                vars(self)[name].update(attributes.pop(name))
             super().__setstate__(attributes)
             self._check_facts(state["facts"])
             self._restore_facts(state["facts"])

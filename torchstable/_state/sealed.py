@@ -15,10 +15,27 @@ from torchstable._state.seals import Buffers, Seal, has_other_ranks
 from torchstable._state.stateful import Stateful
 
 
+class _Registry:
+    """A way to a module's buffers that passes by the property `_buffers`.
+
+    Its `__dict__` is no such way, since torch 2.6 compiles a look there as a read of the property.
+    """
+
+    def __init__(self, buffers: Buffers) -> None:
+        self.buffers = buffers
+
+
 class SealedState(Stateful):
     """A module whose buffers change only by its own steps, by name, or by `load_state_dict`."""
 
-    _derived = (*Stateful._derived, "_seal", "_was_overwritten", "_warned_about", "_fault")
+    _derived = (
+        *Stateful._derived,
+        "_registry",
+        "_seal",
+        "_was_overwritten",
+        "_warned_about",
+        "_fault",
+    )
 
     def __init__(self) -> None:
         self._seal: Seal | None = None
@@ -45,12 +62,12 @@ class SealedState(Stateful):
                 f"{type(self).__name__}, which has kept its own state, since a mix of two states "
                 "keeps no guarantee. To take another's state, use load_state_dict",
             )
-        return self.__dict__["_buffers"]
+        return self._registry.buffers
 
     @property
     def _device(self) -> torch.device:
         # `state_dict` asks for this, so it must leave the seal on.
-        return next(each.device for each in self.__dict__["_buffers"].values() if each is not None)
+        return next(each.device for each in self._registry.buffers.values() if each is not None)
 
     def _unseal(self) -> None:
         seal = self._seal
@@ -65,7 +82,7 @@ class SealedState(Stateful):
             seal.restore()
 
     def _hand_out_buffers(self) -> Buffers:
-        buffers = self.__dict__["_buffers"]
+        buffers = self._registry.buffers
         if not torch.compiler.is_compiling() and (self._seal is None or self._seal.is_broken()):
             self._unseal()
             self._seal = Seal(buffers)
@@ -78,6 +95,7 @@ class SealedState(Stateful):
     @_buffers.setter
     def _buffers(self, buffers: Buffers) -> None:
         self.__dict__["_buffers"] = buffers
+        self._registry = _Registry(buffers)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("_buffers", ()):  # It is missing while a pickle is opened.
