@@ -136,7 +136,7 @@ def test_other_recalibrated_rules_are_tight(score, options):
     assert 1 - ALPHA - margin <= rate <= 1 - ALPHA + 3 / (0.75 * CALIBRATION) + margin
 
 
-@pytest.mark.parametrize("score", ["aps", "scaled"])
+@pytest.mark.parametrize("score", ["lac", "scaled"])
 def test_a_stable_vote_halves_the_level_and_is_not_random(score):
     head, make = head_and_data(score, selector=ts.MinSE(math.log(2)), recalibrate=False, vote=True)
     rate, margin = coverage(head, make, 10)

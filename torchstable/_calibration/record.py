@@ -204,9 +204,9 @@ class Calibration:
         else:
             cause = (
                 "the worst possible score, as one-hot votes and other probabilities of 0 do, or "
-                "the last rank with randomized=False"
+                "the last rank under APS with a vote or randomized=False"
             )
-            cure = "pass logits or log-probabilities that rule no class out"
+            cure = "pass logits that rule no class out, with score='lac'"
         warn(
             f"every set{where} will hold everything, since too many calibration points for "
             f"alpha={alpha:.4g} give their target {cause}: {cure}, or raise alpha"

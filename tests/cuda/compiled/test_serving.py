@@ -85,7 +85,7 @@ def test_an_upgrade_is_not_served_the_old_kernel_from_disk(tmp_path, pytestconfi
     shutil.copytree(Path(ts.__file__).parent, tmp_path / "torchstable")
     (tmp_path / "tests").symlink_to(pytestconfig.rootpath / "tests")
     with (tmp_path / "torchstable/_kernels/labels/contract.py").open("a") as contract:
-        contract.write("LEAST_MARGIN = 1.0\n")
+        contract.write("Scoring.absolute_margin = lambda *_: 1.0\n")
     command = [sys.executable, "-c", _EDITED_RUN]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.strip() == "400", done.stderr

@@ -111,6 +111,7 @@ def test_tied_labels_stay_covered(score, count, classes, device, resize):
     assert misses(head, lambda n, seed: classification(n, count, classes, seed), device, 3) == 0
 
 
+@pytest.mark.filterwarnings("ignore:every set will hold everything")
 def test_classes_that_only_rounding_can_order_stay_covered(device):
     def make(_, seed):
         row = 5 + torch.randn(3, generator=seeded(seed))  # Every class ties in the mean.
