@@ -144,6 +144,12 @@ def test_a_repeated_call_follows_the_state(change):
     assert not torch.equal(after, before)
 
 
+def test_shared_memory_stays_shared():
+    head, (outputs, _, _) = calibrated("random MinSE"), points("random MinSE", 5, 1)
+    head.share_memory()(outputs)
+    assert all(buffer.is_shared() for buffer in head.buffers())
+
+
 @pytest.mark.parametrize("name", ["interval blend", "by group", "single"])
 def test_intervals_are_differentiable_in_the_predictions(name):
     head, (outputs, _, groups) = calibrated(name), points(name, 5, 1)

@@ -395,6 +395,8 @@ class Head(Stateful):
         super()._apply(fn, recurse)
         if any(self._buffers[name] is not buffer for name, buffer in before.items()):
             self._restore_facts(self._facts())  # What was derived from them must follow.
+        elif self._seal is not None and not self._seal.is_untouched():
+            self._seal.arm()  # `share_memory` has moved the same tensors' values.
         return self
 
 

@@ -28,9 +28,10 @@ class Seal:
 
     def __init__(self, buffers: Buffers) -> None:
         self._buffers = buffers
-        self._arm()
+        self.arm()
 
-    def _arm(self) -> None:
+    def arm(self) -> None:
+        """Take the buffers, as they are now, for the module's own."""
         present = {name: each for name, each in self._buffers.items() if each is not None}
         with torch.inference_mode(False):  # The copies must outlive that mode.
             for name, buffer in present.items():
@@ -84,15 +85,17 @@ class StampedSeal(Seal):
         self._digits = digits
         super().__init__(buffers)
 
-    def _arm(self) -> None:
+    def arm(self) -> None:
         stamp = self._buffers["stamp"]
         self._bytes = self._expected_bytes = memoryview(b"")
         if is_readable(stamp):  # Reading through NumPy is much faster than through torch.
-            array = stamp.numpy().copy()
+            # The view would dangle if the values moved, as they do on their way to shared memory.
+            array = stamp.numpy() if stamp.is_shared() else stamp.numpy().copy()
             self._bytes, self._expected_bytes = array.data.cast("B"), memoryview(array.tobytes())
-            with torch.inference_mode(False):
-                self._buffers["stamp"] = torch.from_numpy(array)
-        super()._arm()
+            if not stamp.is_shared():
+                with torch.inference_mode(False):
+                    self._buffers["stamp"] = torch.from_numpy(array)
+        super().arm()
         stamp = self._sealed["stamp"]
         self._watched = stamp, version_of(stamp), stamp.data_ptr()
 
@@ -122,7 +125,7 @@ class StampedSeal(Seal):
     def restore(self) -> None:
         super().restore()
         if self._buffers["stamp"] is self._copies["stamp"]:
-            self._arm()
+            self.arm()
 
 
 def digits_of(facts: Any) -> list[int]:
