@@ -265,9 +265,13 @@ def built_in_inference_mode():
         return network()
 
 
-@pytest.mark.parametrize(
-    "build", [Counting, built_in_inference_mode, lambda: torch.jit.script(network())]
-)
+def scripted():
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("this torch has no TorchScript")
+    return torch.jit.script(network())
+
+
+@pytest.mark.parametrize("build", [Counting, built_in_inference_mode, scripted])
 @pytest.mark.filterwarnings("ignore:.*(Lazy modules|torch.jit)")
 def test_unusual_models_stay_quiet_until_they_change(build):
     model = calibrated([build().eval()])
