@@ -8,6 +8,7 @@ import numpy as np
 from torchstable import metrics
 from torchstable._core.checks import check_level
 from torchstable._core.inputs import TensorLike, as_tensor, one_per_point
+from torchstable._core.names import axes_of, check_axes
 from torchstable._sets.select import SelectedIntervals
 
 if TYPE_CHECKING:
@@ -71,7 +72,8 @@ def intervals(
 
     Raises:
         TypeError: If `selected` is not a `SelectedIntervals`. A vote cannot be drawn.
-        ValueError: If `x` or `targets` does not hold one value for each point.
+        ValueError: If `x` or `targets` does not hold one value for each point, or if their rows
+            have names that disagree.
         ImportError: If a new figure is needed and matplotlib is not installed.
     """
     if not isinstance(selected, SelectedIntervals):
@@ -79,6 +81,7 @@ def intervals(
             "selected must be the result of a head or of select_intervals, not a vote, "
             f"got {type(selected).__name__}"
         )
+    check_axes("targets", axes_of("targets", targets, ["rows"]), axes_of("x", x, ["rows"]), "x")
     bounds = as_tensor("selected", selected.intervals).detach().cpu().double()
     places = one_per_point("x", x, bounds).double().numpy()
     index = selected.index.cpu().numpy()

@@ -8,6 +8,7 @@ import torch
 
 from tests.heads.data import seeded
 from torchstable._calibration.streams import Shape
+from torchstable._core.noise import counted_uniforms
 from torchstable._heads.drift import betting
 from torchstable._heads.drift.betting import BINS, ROUND
 from torchstable._heads.drift.monitor import _Watched
@@ -49,7 +50,7 @@ def test_the_noise_is_splitmix64():
     assert splitmix64(1) == 0xE220A8397B1DCDAF  # Its first output from a seed of 0.
     for first in (-20, 2**62):
         expected = [(splitmix64(first + step) >> 40) / 2**24 for step in range(50)]
-        assert betting.uniforms(torch.tensor(first), 50).tolist() == expected
+        assert counted_uniforms(first + torch.arange(50)).tolist() == expected
 
 
 def test_every_bet_is_fair_whatever_came_before():

@@ -35,7 +35,8 @@ def find_p_values(
     """
     candidates = len(rule.models) if rule.selects else 1
     all_levels = resident(calibration.tensors["ladder_levels"], index.device, raised_to)
-    lengths = (all_levels < torch.inf).sum(-1)
+    padding = all_levels.new_full((*all_levels.shape[:-1], 1), torch.inf)
+    lengths = torch.searchsorted(all_levels, padding)  # A short ladder is padded with +inf.
 
     def formula(outputs: Tensor, rows: Tensor, noise: Any, index: Tensor, targets: Any) -> Tensor:
         sets_at = rule.nested_sets(score, outputs.detach(), noise)

@@ -199,17 +199,16 @@ class Calibration:
         names = [name for name, size in zip(("group", "position"), self.axes, strict=False) if size]
         where = "" if is_useless.all() else f" in some {' and '.join(names)}"
         if score.is_regression():
-            cause = "an infinite score, as an infinite prediction does"
-            cure = "repair those predictions"
+            cause_and_cure = "Infinite predictions do that. Repair them"
         else:
-            cause = (
-                "the worst possible score, as one-hot votes and other probabilities of 0 do, or "
-                "the last rank under APS with a vote or randomized=False"
+            cause_and_cure = (
+                "Probabilities of 0 do that, as in one-hot votes. So does the last rank under APS, "
+                "with a vote or randomized=False. Pass logits that rule no class out, with "
+                "score='lac'"
             )
-            cure = "pass logits that rule no class out, with score='lac'"
         warn(
-            f"every set{where} will hold everything, since too many calibration points for "
-            f"alpha={alpha:.4g} give their target {cause}: {cure}, or raise alpha"
+            f"every set{where} will hold everything: for alpha={alpha:.4g}, too many calibration "
+            f"points give their target the worst possible score. {cause_and_cure}, or raise alpha."
         )
 
     def summary(self) -> Summary:

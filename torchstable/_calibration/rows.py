@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstable._calibration.streams import Batch, rows_in_budget
-from torchstable._core.arrays import Array
 from torchstable._core.devices import moved_to
+from torchstable._core.noise import counted_uniforms
 
 T = TypeVar("T", bound=tuple[Any, ...])
 
@@ -84,12 +84,12 @@ def to_rows(batch: Batch, noise: Tensor, most: int | None, classes: int | None =
         parts = [part[:, 0] for part in batch.outputs]
         targets = targets[:, 0]
     else:
-        seeds = (noise.numpy() * 2**24).astype(np.uint64) @ np.array([2**24, 1], np.uint64)
+        high, low = (noise * 2**24).long().unbind(1)
+        seeds = high * 2**24 + low
         examples, positions, weights = _sample_positions(batch, seeds, most, classes)
         if batch.shape.positions:
             uses = _FOR_THE_SCORE, _FOR_THE_SELECTOR
-            own = [_uniforms(seeds[examples.numpy()], positions.numpy(), use) for use in uses]
-            noise = torch.from_numpy(np.stack(own, 1))
+            noise = torch.stack([_uniforms(seeds[examples], positions, use) for use in uses], 1)
         else:
             noise = noise[examples]
         on_device = examples.to(device), positions.to(device)
@@ -103,7 +103,7 @@ def to_rows(batch: Batch, noise: Tensor, most: int | None, classes: int | None =
 
 
 def _sample_positions(
-    batch: Batch, seeds: Array, most: int | None, classes: int | None
+    batch: Batch, seeds: Tensor, most: int | None, classes: int | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Return the example, the position and the weight of each row that is kept."""
     targets, is_known = batch.targets
@@ -116,8 +116,8 @@ def _sample_positions(
         most = min(most, rows_in_budget(2 * batch.shape.candidates * batch.shape.width))
     if most is not None and length > most:
         sizes = np.bincount(strata[is_kept], minlength=count * (classes or 1))
-        luck = _uniforms(seeds[:, None], np.arange(length), _FOR_SAMPLING)
-        is_kept = is_kept & (luck * sizes[strata] < most)
+        luck = _uniforms(seeds[:, None], torch.arange(length, device="cpu"), _FOR_SAMPLING)
+        is_kept = is_kept & (luck.numpy() * sizes[strata] < most)
     examples, positions = (torch.from_numpy(axis.copy()) for axis in is_kept.nonzero())
     if most is None or not batch.shape.positions:
         return examples, positions, None
@@ -133,11 +133,6 @@ def _stacked(parts: list[Tensor], width: int) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
-def _uniforms(seeds: Array, positions: Array, use: int) -> Array:
-    """Return float32 uniforms by SplitMix64, which can jump to any place in its sequence."""
-    places = 3 * positions.astype(np.uint64) + np.uint64(use + 1)
-    bits = seeds + places * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits ^= bits >> np.uint64(shift)
-        bits *= np.uint64(factor)
-    return (bits >> np.uint64(40)).astype(np.float32) * np.float32(2.0**-24)
+def _uniforms(seeds: Tensor, positions: Tensor, use: int) -> Tensor:
+    """Return one of the three uniforms that each position has in its example's sequence."""
+    return counted_uniforms(3 * positions + use + 1, seeds)

@@ -39,11 +39,11 @@ def check_level(name: str, value: float) -> float:
     return number
 
 
-def check_chance(name: str, value: float) -> float:
+def check_chance(name: str, value: float, example: float = 0.95) -> float:
     """Return a probability that is neither 0 nor 1, as a float."""
     number = _as_float(name, value)
     if not 0 < number < 1:
-        raise ValueError(f"{name} must be strictly between 0 and 1, such as 0.95, got {value}")
+        raise ValueError(f"{name} must be strictly between 0 and 1, such as {example}, got {value}")
     return number
 
 

@@ -139,6 +139,21 @@ class Layout:
             raise ValueError(f"{str(problems[0]).removesuffix('.')}{cure}")
         raise problems[0]
 
+    def lacks_positions(self, outputs: Any, candidates: int, width: int, model: int) -> bool:
+        """Whether these are K outputs [B, D] or a stack [B, K, D], and cannot be read otherwise.
+
+        Where D is 1 its axis may be left out, so [B, 1] is one position, and [B] has none. Of a
+        list, only the output of this `model` is looked at.
+        """
+        if not isinstance(outputs, (list, tuple)):
+            shape: Any = shape_of(outputs)
+            if width == 1:
+                return len(shape) == 2 and shape[1] == candidates
+            return len(shape) == 3 and shape[1] == candidates and shape[2] == width
+        shape = shape_of(outputs[model]) if model < len(outputs) else ()
+        width = self.widths[model % len(self.widths)] if self.widths else width
+        return len(shape) == 1 if width == 1 else len(shape) == 2 and shape[1] == width
+
     def cure_for_stack(
         self, outputs: Outputs, points: Sequence[int | None], candidates: int | None = None
     ) -> str:

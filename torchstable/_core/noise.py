@@ -35,6 +35,18 @@ def _rand(
     return torch.rand(size=shape, dtype=torch.float32, device=source, generator=generator)
 
 
+def counted_uniforms(places: Tensor, seeds: Tensor | int = 0) -> Tensor:
+    """Return the float32 uniforms in [0, 1) at these int64 places of SplitMix64's sequence.
+
+    Unlike a generator's, they are the same on every device, and can be read in any order.
+    """
+    bits = places * (0x9E3779B97F4A7C15 - 2**64) + seeds
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        shifted = (bits >> shift).bitwise_and_(2 ** (64 - shift) - 1)  # Drop the sign's copies.
+        bits.bitwise_xor_(shifted).mul_(factor - 2**64)
+    return (bits >> 40).bitwise_and_(2**24 - 1).float().mul_(2**-24)
+
+
 def _checked(
     noise: TensorLike,
     generator: torch.Generator | None,

@@ -1,6 +1,6 @@
 """Work on many rows in plain torch: in bounded memory, and with a sort that every runtime has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -26,8 +26,7 @@ def in_chunks(function: Callable[..., Any], *rows: Any, row_cost: int = 0) -> An
     first = rows[0]
     if torch.compiler.is_compiling() or isinstance(first.shape[0], torch.SymInt) or first.is_meta:
         return function(*rows)
-    budget = _CPU_ELEMENTS if first.is_cpu else _ACCELERATOR_ELEMENTS
-    step = max(1, budget // (row_cost or max(1, first.shape[1:].numel())))
+    step = _rows_in_a_chunk(first, row_cost or first.shape[1:].numel())
     if len(first) <= step:
         return tree_map(Tensor.contiguous, function(*rows))
     results = None
@@ -39,6 +38,21 @@ def in_chunks(function: Callable[..., Any], *rows: Any, row_cost: int = 0) -> An
         for whole, piece in zip(tree_leaves(results), tree_leaves(found), strict=True):
             whole[part] = piece
     return results
+
+
+def chunks(tensors: list[Tensor], row_cost: int) -> Iterator[list[Tensor]]:
+    """Yield the tensors a bounded number of rows at a time. `row_cost` is as in `in_chunks`."""
+    step = _rows_in_a_chunk(tensors[0], row_cost)
+    if len(tensors[0]) <= step:
+        yield tensors
+        return
+    for start in range(0, len(tensors[0]), step):
+        yield [tensor[start : start + step] for tensor in tensors]
+
+
+def _rows_in_a_chunk(tensor: Tensor, row_cost: int) -> int:
+    budget = _CPU_ELEMENTS if tensor.is_cpu else _ACCELERATOR_ELEMENTS
+    return max(1, budget // max(1, row_cost))
 
 
 def stable_sort(values: Tensor, descending: bool = False) -> tuple[Tensor, Tensor]:

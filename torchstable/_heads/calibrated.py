@@ -12,14 +12,7 @@ from torchstable._calibration.options import Options
 from torchstable._calibration.p_values import find_p_values
 from torchstable._calibration.record import Calibration
 from torchstable._core.devices import moved_to, raised_to, resident
-from torchstable._core.inputs import (
-    Outputs,
-    TensorLike,
-    as_tensor,
-    chosen_models,
-    group_ids,
-    shape_of,
-)
+from torchstable._core.inputs import Outputs, TensorLike, as_tensor, chosen_models, group_ids
 from torchstable._core.layout import Checked, Layout, in_positions
 from torchstable._core.modes import is_unobserved
 from torchstable._core.names import check_names, names_of
@@ -349,22 +342,9 @@ class CalibratedHead:
             return checked.outputs.detach(), ids
         return [None if part is None else part.detach() for part in checked.outputs], ids
 
-    def _lack_positions(self, outputs: Any) -> bool:
-        """Whether these are K outputs [B, D] or a stack [B, K, D], and cannot be read otherwise.
-
-        Where D is 1 its axis may be left out, so [B, 1] is one position, and [B] has none.
-        """
+    def _lack_positions(self, outputs: Outputs) -> bool:
         candidates, width, _ = self.calibration.shape
-        widths = self._layout.widths
-        if not isinstance(outputs, (list, tuple)):
-            shape: Any = shape_of(outputs)
-            if width == 1:
-                return len(shape) == 2 and shape[1] == candidates
-            return len(shape) == 3 and shape[1] == candidates and shape[2] == width
-        model = self._rule.models[0]
-        shape = shape_of(outputs[model]) if model < len(outputs) else ()
-        width = widths[model % len(widths)] if widths else width
-        return len(shape) == 1 if width == 1 else len(shape) == 2 and shape[1] == width
+        return self._layout.lacks_positions(outputs, candidates, width, self._rule.models[0])
 
     def _check_shape(self, checked: Checked) -> None:
         name = self._layout.name

@@ -336,12 +336,13 @@ def check_probabilities(name: str, outputs: Tensor) -> None:
         )
 
 
-def look_like_probabilities(logits: Tensor, binary: bool = False) -> bool:
+def look_like_probabilities(logits: Tensor, binary: bool = False, tolerance: float = 0.02) -> bool:
     """Whether all rows of some model's logits [N, K, C] could be probabilities, but for NaN."""
     logits = logits.float()
     totals = logits.sum(-1)
     if binary:  # A few logits can lie from 0 to 1 by chance.
         could_be = (totals >= 0) & (totals <= 1) & (len(logits) >= 30)
     else:
-        could_be = (logits.amin(-1) >= 0) & ((totals - 1).abs() < 0.02) & (logits.shape[-1] > 1)
+        sums_to_1 = (totals - 1).abs() < tolerance
+        could_be = (logits.amin(-1) >= 0) & sums_to_1 & (logits.shape[-1] > 1)
     return bool(((could_be | totals.isnan()).all(0) & could_be.any(0)).any())

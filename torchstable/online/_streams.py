@@ -157,17 +157,3 @@ def refuse(name: str, values: Tensor, is_wrong: Tensor, allowed: str, cure: str 
 def at_label(values: Tensor, labels: Tensor) -> Tensor:
     """Return the entries [..., K] of values [..., K, C] at each stream's label [...]."""
     return values.gather(-1, labels[..., None, None].expand(*values.shape[:-1], 1))[..., 0]
-
-
-def are_distributions(values: Tensor) -> bool:
-    """Whether, for some model, every row of values [N, K, C] holds probabilities that sum to 1.
-
-    Rows with a NaN are passed over. This is much stricter than `look_like_probabilities`, since one
-    stream's sound scores can sum to about 1 by chance.
-    """
-    if not values.is_floating_point():
-        return False
-    tolerance = max(1e-4, torch.finfo(values.dtype).eps)
-    totals = values.sum(-1, dtype=torch.float32)
-    is_distribution = (values.amin(-1) >= 0) & ((totals - 1).abs() < tolerance)
-    return has_any((is_distribution | totals.isnan()).all(0) & is_distribution.any(0))

@@ -20,10 +20,10 @@ from torchstable._core.quantiles import ROUNDING_GUARD
 from torchstable._core.sets import interval_contains
 from torchstable._kernels.online.reference import slide
 from torchstable._scores.intervals import AbsoluteScore
+from torchstable._scores.labels import look_like_probabilities
 from torchstable.online._delay import Delay, Delayed
 from torchstable.online._streams import (
     Labels,
-    are_distributions,
     at_label,
     check_num_classes,
     forgetting_names_on_error,
@@ -48,7 +48,11 @@ class _ReversedScoreWatch:
             return False
         self.has_seen_scores = True
         # With two classes, the sound scores 1 - p also sum to 1, so the sum shows nothing.
-        return scores.shape[-1] > 2 and are_distributions(scores)
+        if scores.shape[-1] <= 2 or scores.is_meta or not scores.is_floating_point():
+            return False
+        # One stream's sound scores can sum to about 1 by chance, so only rounding is allowed for.
+        tolerance = max(1e-4, torch.finfo(scores.dtype).eps)
+        return look_like_probabilities(scores, tolerance=tolerance)
 
     def do_labels_score_high(self, scores: Tensor, labels: Tensor, is_known: Tensor) -> bool:
         """Whether some candidate's true classes score above the others, well beyond chance."""

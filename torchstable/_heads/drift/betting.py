@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torchstable._core.devices import resident, widest_float
+from torchstable._core.noise import counted_uniforms
 
 BINS = 10
 ROUND = 32  # The examples that share a bet.
@@ -92,7 +93,8 @@ class Game(NamedTuple):
         if not new_rounds:
             return self._replace(unsettled=values)
         settled = new_rounds * ROUND
-        noise = uniforms(self.seed + ROUND * self.rounds, settled)
+        numbers = torch.arange(settled, device=values.device).add_(self.seed + ROUND * self.rounds)
+        noise = counted_uniforms(numbers)
         p_values, counts = rank(bins_of(values[:, :settled], self.edges), self.counts, noise)
         gains, history = bet(p_values, self.history)
         log_wealth = compound(self.log_wealth, gains, self.rounds)
@@ -133,18 +135,6 @@ def bins_of(values: Tensor, edges: Tensor) -> Tensor:
 def tail_counts(bins: Tensor) -> Tensor:
     """Return how many of bins [S, n] are at least each number from 0 to BINS."""
     return torch.stack([(bins >= least).sum(1) for least in range(BINS + 1)], 1)
-
-
-def uniforms(first: Tensor, count: int) -> Tensor:
-    """Return `count` float32 uniforms in [0, 1), from number `first` on of SplitMix64's sequence.
-
-    Unlike a generator's, they are the same on every device, and their state is one integer.
-    """
-    bits = torch.arange(count, device=first.device).add_(first).mul_(0x9E3779B97F4A7C15 - 2**64)
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        shifted = (bits >> shift).bitwise_and_(2 ** (64 - shift) - 1)  # Drop the sign's copies.
-        bits.bitwise_xor_(shifted).mul_(factor - 2**64)
-    return (bits >> 40).bitwise_and_(2**24 - 1).float().mul_(2**-24)
 
 
 def rank(bins: Tensor, counts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

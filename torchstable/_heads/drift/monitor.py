@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from torchstable._calibration.streams import Shape
-from torchstable._core.checks import check_number
+from torchstable._core.checks import check_chance
 from torchstable._core.devices import moved_to, widest_float
 from torchstable._core.inputs import Outputs
 from torchstable._core.names import Names, check_names, names_of
+from torchstable._core.noise import counted_uniforms
+from torchstable._core.rowwise import chunks
 from torchstable._heads.base import Head
-from torchstable._heads.drift.betting import Game, bin_edges, bins_of, tail_counts, uniforms
-from torchstable._heads.drift.statistics import Statistics, in_steps, statistics_for
+from torchstable._heads.drift.betting import Game, bin_edges, bins_of, tail_counts
+from torchstable._heads.drift.statistics import Statistics, statistics_for
 from torchstable._state.sealed import SealedState
 
 _MOST_FOR_BINS = 128  # An eighth of the reference fixes the bins, up to this many examples.
@@ -93,9 +95,7 @@ class DriftMonitor(SealedState):
                 "head must be a ConformalClassifier or a ConformalRegressor, got "
                 f"{type(head).__name__}: for a ConformalModel, pass its .head"
             )
-        self._false_alarm = check_number("false_alarm", false_alarm, 0, 1)
-        if self._false_alarm in (0, 1):
-            raise ValueError(f"false_alarm must be strictly between 0 and 1, got {false_alarm}")
+        self._false_alarm = check_chance("false_alarm", false_alarm, example=0.01)
         self._head: Head
         vars(self)["_head"] = head  # Assigning it would make it a part of this module.
         self._watched: _Watched | None = None
@@ -151,7 +151,8 @@ class DriftMonitor(SealedState):
         seed = _new_seed(generator)
         statistics = watched.describe(parts).cpu()
         # The examples that fix the bins cannot also be ranked against.
-        shuffled = statistics[:, uniforms(seed - examples, examples).argsort()]
+        luck = counted_uniforms(seed + torch.arange(-examples, 0, device="cpu"))
+        shuffled = statistics[:, luck.argsort()]
         for_bins = min(math.ceil(examples / 8), _MOST_FOR_BINS)
         edges = bin_edges(shuffled[:, :for_bins])
         counts = tail_counts(bins_of(shuffled[:, for_bins:], edges))
@@ -184,7 +185,7 @@ class DriftMonitor(SealedState):
             if game.edges.is_cpu and not parts[0].is_cpu:
                 game = Game._make(moved_to(each, parts[0].device) for each in game)
             # The ranking keeps about three tensors of the statistics' size at a time.
-            for some in in_steps(parts, row_cost=3 * len(game.edges)):
+            for some in chunks(parts, row_cost=3 * len(game.edges)):
                 game = game.after(moved_to(watched.describe(some), game.edges.device))
             self._own_buffers.update(game._asdict())
 

@@ -2,19 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchstable._core.devices import probability_dtype
+from torchstable._core.rowwise import chunks
 from torchstable._scores.base import Score
 from torchstable._scores.intervals import RegressionScore
 from torchstable._scores.label_base import LabelScore
 from torchstable._scores.mixed import MixedScore
 
-# A CPU wants its temporaries in cache, and a GPU wants few launches.
-_ELEMENTS, _CUDA_ELEMENTS = 2**19, 2**24
 _HUGE = 1e30
 
 
@@ -38,9 +36,9 @@ class Statistics(ABC):
         """
         per_point = self.models * self.width * self.value_cost
         if not has_positions:
-            return _joined([self.of_points(some) for some in in_steps(parts, per_point)], 1)
+            return _joined([self.of_points(some) for some in chunks(parts, per_point)], 1)
         positions, means = parts[0].shape[1], []
-        for some in in_steps(parts, per_point * max(1, positions)):
+        for some in chunks(parts, per_point * max(1, positions)):
             of_points = self.of_examples([part.flatten(0, 1) for part in some], False)
             means.append(of_points.unflatten(1, (len(some[0]), positions)).nanmean(-1))
         return _joined(means, 1)
@@ -123,16 +121,6 @@ def statistics_for(score: Score, models: tuple[int, ...], width: int) -> Statist
         return LabelStatistics(scores[0], len(models), width)
     of_intervals = [each for each in scores if isinstance(each, RegressionScore)]
     return IntervalStatistics(of_intervals, len(models), score.columns() or width)
-
-
-def in_steps(parts: list[Tensor], row_cost: int) -> Iterator[list[Tensor]]:
-    """Yield the tensors a few rows at a time, where a row takes `row_cost` elements."""
-    step = max(1, (_CUDA_ELEMENTS if parts[0].is_cuda else _ELEMENTS) // row_cost)
-    if len(parts[0]) <= step:
-        yield parts
-        return
-    for start in range(0, len(parts[0]), step):
-        yield [part[start : start + step] for part in parts]
 
 
 def _joined(tensors: list[Tensor], axis: int) -> Tensor:
