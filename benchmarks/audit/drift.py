@@ -15,6 +15,8 @@ import torchstable as ts
 from benchmarks.audit.cases import ALPHA, Check
 from benchmarks.audit.generators import GENERATORS, INTERVAL_SCORES
 from torchstable._heads.drift import betting
+from torchstable._kernels.drift import reference
+from torchstable._kernels.drift.contract import BINS, ROUND
 
 FALSE_ALARM, REFERENCE, STREAM = 0.05, 99, 2048
 FAULTS = (
@@ -51,22 +53,22 @@ def monitor_is_quiet(score: str, data: str, runs: int) -> Tensor:
 
 def bets_are_quiet(fault: str | None, runs: int) -> Tensor:
     """Each run is one statistic of a game, so that all of them take one call."""
-    counts = betting.tail_counts(torch.randint(betting.BINS, (runs, REFERENCE)))
-    bins, noise = torch.randint(betting.BINS, (runs, STREAM)), torch.rand(runs, STREAM)
+    counts = reference.tail_counts(torch.randint(BINS, (runs, REFERENCE)))
+    bins, noise = torch.randint(BINS, (runs, STREAM)), torch.rand(runs, STREAM)
     if fault == "ties counted as extreme":
         noise = torch.zeros_like(noise)
-    p_values, _ = betting.rank(bins, counts, noise)
+    p_values, _ = reference.rank(bins, counts, noise)
     if fault == "ranked against the reference alone":
         greater, at_least = counts.gather(1, bins + 1), counts.gather(1, bins)
         fixed = (greater + noise * (at_least - greater + 1)) / (REFERENCE + 1)
         p_values = fixed.view_as(p_values)
     if fault == "a new test after each round":
         sums = (p_values - 0.5).sum(-1).cumsum(-1)
-        errors = (betting.ROUND * torch.arange(1, sums.shape[1] + 1) / 12).sqrt()
+        errors = (ROUND * torch.arange(1, sums.shape[1] + 1) / 12).sqrt()
         return (torch.special.ndtr(-sums.abs() / errors) > FALSE_ALARM / 2).all(-1).double()
 
-    game = betting.Game.start(torch.zeros(runs, betting.BINS - 1), counts, torch.tensor(0))
-    gains, _ = betting.bet(p_values, game.history)
+    game = betting.Game.start(torch.zeros(runs, BINS - 1), counts, torch.tensor(0))
+    gains, _ = betting.bet(reference.hits_of(p_values), game.history)
     log_wealth = betting.compound(game.log_wealth, gains, game.rounds)
     if fault == "wealth reset to 1":
         growth = gains.cumsum(-1)

@@ -161,14 +161,22 @@ def test_a_sorted_reference_is_as_good_as_any():
     assert not monitor.alarm
 
 
-def test_padding_that_is_nan_does_not_count():
-    examples = in_fours(LOGITS)
-    head = ts.ConformalClassifier(0.3, selector=ts.Smallest())
-    head.calibrate(examples[:100], in_fours(LABELS)[:100])
+@pytest.mark.parametrize(
+    ("head", "outputs", "targets"),
+    [
+        (ts.ConformalClassifier(0.3, selector=ts.Smallest()), LOGITS, LABELS),
+        (ts.ConformalRegressor(0.3, score="scaled", positions="mean"), FORECASTS, TARGETS),
+    ],
+)
+def test_examples_count_whole_and_without_their_padding(head, outputs, targets):
+    examples = in_fours(outputs)
+    head.calibrate(examples[:100], in_fours(targets)[:100])
     plain, padded = new_monitor(head, examples[:500]), new_monitor(head, examples[:500])
     plain.update(examples[500:])
     padded.update(torch.cat([examples[500:], examples[500:] * math.nan], 1))
     assert_same_state(plain, padded, 1e-5)
+    with pytest.raises(ValueError, match="pass all their positions"):
+        plain.update(outputs)
 
 
 def test_it_reads_only_the_models_of_its_head_and_keeps_them():
@@ -182,6 +190,25 @@ def test_it_reads_only_the_models_of_its_head_and_keeps_them():
     assert whole.alarm
     with pytest.raises(ValueError, match=f"lacks the output of model {read[0]}"):
         whole.update([DRIFTED[:, k] if k != read[0] else None for k in range(3)])
+
+
+@pytest.mark.parametrize(
+    ("outputs", "drifted"),
+    [
+        (LOGITS, LOGITS + torch.tensor([2.0, 0, 0, 0, 0, 0])),
+        (FORECASTS, FORECASTS + torch.tensor([1.5, 0])),
+        (FORECASTS, FORECASTS * torch.tensor([1, 0.7])),
+    ],
+)
+def test_it_sees_drift_where_a_router_runs_one_model(outputs, drifted):
+    is_idle = torch.randint(3, (4000, 1, 1), generator=seeded(3)) != torch.arange(3)[:, None]
+    head = HEAD if outputs is LOGITS else head_for(outputs, score="scaled")
+    outputs, drifted = (each.masked_fill(is_idle, math.nan) for each in (outputs, drifted))
+    monitor = new_monitor(head, outputs[:1000])
+    monitor.update(outputs[1000:2500])
+    assert not monitor.alarm
+    monitor.update(drifted[2500:])
+    assert monitor.alarm
 
 
 def test_a_head_with_groups_needs_none_here():
@@ -325,6 +352,8 @@ def test_bad_input_is_named_and_changes_nothing():
     monitor = new_monitor()
     with pytest.raises(ValueError, match="at least 2 examples"):
         monitor.calibrate(LOGITS[:1])
+    with pytest.raises(ValueError, match="nothing but NaN"):
+        monitor.calibrate(LOGITS * math.nan)
     for call in (monitor.update, monitor.calibrate):
         for outputs in (LOGITS[:, :2], LOGITS[..., :5], LOGITS[:, 0], in_fours(LOGITS)):
             with pytest.raises(ValueError, match="logits"):

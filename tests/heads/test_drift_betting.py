@@ -10,8 +10,9 @@ from tests.heads.data import seeded
 from torchstable._calibration.streams import Shape
 from torchstable._core.noise import counted_uniforms
 from torchstable._heads.drift import betting
-from torchstable._heads.drift.betting import BINS, ROUND
 from torchstable._heads.drift.monitor import _Watched
+from torchstable._kernels.drift import cpu, reference
+from torchstable._kernels.drift.contract import BINS, ROUND
 
 
 def new_history(count):
@@ -22,7 +23,7 @@ def new_history(count):
 def test_an_example_is_ranked_among_all_that_came_before_it(lowest, highest):
     bins = torch.randint(lowest, highest, (2, 7 + 3 * ROUND), generator=seeded())
     noise = torch.rand(3 * ROUND, generator=seeded(1))
-    p_values, counts = betting.rank(bins[:, 7:], betting.tail_counts(bins[:, :7]), noise)
+    p_values, counts = reference.rank(bins[:, 7:], reference.tail_counts(bins[:, :7]), noise)
     for row, found in zip(bins.tolist(), p_values.flatten(1).tolist(), strict=True):
         expected = []
         for count, uniform in enumerate(noise.tolist(), 7):
@@ -30,14 +31,29 @@ def test_an_example_is_ranked_among_all_that_came_before_it(lowest, highest):
             equal = row[:count].count(row[count])
             expected.append((greater + uniform * (equal + 1)) / (count + 1))
         assert found == pytest.approx(expected, abs=1e-6)
-    assert torch.equal(counts, betting.tail_counts(bins))
+    assert torch.equal(counts, reference.tail_counts(bins))
 
 
 def test_ranks_stay_right_after_a_trillion_examples():
     counts = 10**11 * torch.arange(BINS, -1, -1)[None]
-    p_values, after = betting.rank(torch.full((1, ROUND), 7), counts, torch.full((ROUND,), 0.5))
+    p_values, after = reference.rank(torch.full((1, ROUND), 7), counts, torch.full((ROUND,), 0.5))
     assert p_values.flatten().tolist() == pytest.approx([0.25] * ROUND)
     assert after[0, 0] == 10**12 + ROUND
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("earlier", "first"), [(1, -40), (10**11, 2**62)])
+def test_the_kernel_tallies_as_the_reference_does(dtype, earlier, first):
+    values = torch.randint(-2, BINS, (3, 20 * ROUND + 5), generator=seeded()).to(dtype)
+    values[0, ::7], values[1, ::5], values[1, 1::5] = math.nan, math.inf, -math.inf
+    edges = torch.arange(BINS - 1, dtype=dtype).repeat(3, 1)
+    edges[2, :4] = 3  # Some values lie on an edge, and some edges coincide.
+    counts = earlier * torch.arange(BINS, -1, -1).repeat(3, 1)
+    arguments = values, edges, counts, torch.tensor(first)
+    torch.testing.assert_close(cpu.tally(*arguments), reference.tally(*arguments), atol=0, rtol=0)
+    assert counts[0, 0] == earlier * BINS
+    with pytest.raises(RuntimeError, match="shape"):
+        cpu.tally(values, edges, counts[:2], torch.tensor(first))
 
 
 def test_the_noise_is_splitmix64():
@@ -57,7 +73,8 @@ def test_every_bet_is_fair_whatever_came_before():
     """Rows with one past get a last round in each cell, which reads off the density there."""
     for past in (torch.zeros(20, ROUND), torch.rand(150, ROUND, generator=seeded()) ** 2):
         last = ((torch.arange(16) + 0.5) / 16)[:, None, None].expand(-1, 1, ROUND)
-        gains, _ = betting.bet(torch.cat([past.expand(16, -1, -1), last], 1), new_history(16))
+        hits = reference.hits_of(torch.cat([past.expand(16, -1, -1), last], 1))
+        gains, _ = betting.bet(hits, new_history(16))
         densities = (gains[..., -1].double() / ROUND).exp()
         assert (densities[0] > 2).all()
         assert (densities.mean(0) <= 1).all()
@@ -92,7 +109,7 @@ def test_the_shares_of_all_sets_of_models_sum_to_1(count):
 def test_few_values_get_a_bin_each_and_rounding_does_not_move_them(count):
     values = (torch.arange(count) / 7 + 0.1)[None]
     edges = betting.bin_edges(values.repeat(1, 3))
-    bins = betting.bins_of(values, edges)
+    bins = reference.bins_of(values, edges)
     assert len(bins.unique()) == count
     for factor in (1 - 2e-7, 1 + 2e-7):
-        assert torch.equal(betting.bins_of(values * factor, edges), bins)
+        assert torch.equal(reference.bins_of(values * factor, edges), bins)

@@ -13,6 +13,10 @@ from torchstable._core.modes import is_eager, is_readable, is_unobserved
 from torchstable._core.pages import empty_on_huge_pages, suits_huge_pages
 from torchstable._core.warn import warn
 
+# The constants of SplitMix64, as signed integers. Each round has a shift and a factor.
+SPLITMIX_STEP = 0x9E3779B97F4A7C15 - 2**64
+SPLITMIX_ROUNDS = (30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64)
+
 
 def uniform_noise(
     shape: tuple[int, ...], device: torch.device, generator: torch.Generator | None
@@ -40,10 +44,10 @@ def counted_uniforms(places: Tensor, seeds: Tensor | int = 0) -> Tensor:
 
     Unlike a generator's, they are the same on every device, and can be read in any order.
     """
-    bits = places * (0x9E3779B97F4A7C15 - 2**64) + seeds
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+    bits = places * SPLITMIX_STEP + seeds
+    for shift, factor in SPLITMIX_ROUNDS:
         shifted = (bits >> shift).bitwise_and_(2 ** (64 - shift) - 1)  # Drop the sign's copies.
-        bits.bitwise_xor_(shifted).mul_(factor - 2**64)
+        bits.bitwise_xor_(shifted).mul_(factor)
     return (bits >> 40).bitwise_and_(2**24 - 1).float().mul_(2**-24)
 
 

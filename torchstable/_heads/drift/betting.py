@@ -20,12 +20,9 @@ import torch
 from torch import Tensor
 
 from torchstable._core.devices import resident, widest_float
-from torchstable._core.noise import counted_uniforms
+from torchstable._kernels.drift import tally
+from torchstable._kernels.drift.contract import BINS, CELLS, ROUND
 
-BINS = 10
-ROUND = 32  # The examples that share a bet.
-_BITS = 6  # One int64 holds a round's count for every bin, in this many bits each.
-_CELLS = 16  # A density is constant on each of this many equal parts of [0, 1].
 _MEMORIES = 16, 128  # In rounds. The short one follows a sudden change, and the long a faint one.
 _CAUTION = 40  # A wave of j half periods counts half once it rests on this many examples times j.
 _LEAST_DENSITY = 0.05
@@ -33,10 +30,8 @@ _FIRST_STAKE = 0.5  # The share of the capital that bets on drift from the very 
 _STAKING_ROUNDS = 16  # The rest is staked round by round, at a pace that slows after this many.
 _FEE = 1e-4  # Each round's log wealth pays this, which is more than float32's rounding can add.
 
-_ONES = sum(1 << _BITS * each for each in range(BINS))
-_SHIFTS = _BITS * torch.arange(BINS + 1, device="cpu")
-_HALF_PERIODS = torch.arange(1, _CELLS, dtype=torch.float32, device="cpu")[:, None]
-_MIDDLES = (torch.arange(_CELLS, dtype=torch.float32, device="cpu") + 0.5) / _CELLS
+_HALF_PERIODS = torch.arange(1, CELLS, dtype=torch.float32, device="cpu")[:, None]
+_MIDDLES = (torch.arange(CELLS, dtype=torch.float32, device="cpu") + 0.5) / CELLS
 _WAVES = math.sqrt(2) * torch.cos(math.pi * _HALF_PERIODS * _MIDDLES)  # They are orthonormal.
 
 
@@ -75,7 +70,7 @@ class Game(NamedTuple):
             reference_counts=reference_counts,
             counts=reference_counts.clone(),
             unsettled=edges.new_empty(count, 0),
-            history=edges.new_zeros(count, _CELLS, max(_MEMORIES) + 1, dtype=torch.float32),
+            history=edges.new_zeros(count, CELLS, max(_MEMORIES) + 1, dtype=torch.float32),
             log_wealth=edges.new_full((count, len(_MEMORIES)), math.log(_FIRST_STAKE), dtype=wide),
             log_evidence=edges.new_zeros((), dtype=wide),
             rounds=torch.zeros_like(seed),
@@ -92,16 +87,13 @@ class Game(NamedTuple):
         new_rounds = values.shape[1] // ROUND
         if not new_rounds:
             return self._replace(unsettled=values)
-        settled = new_rounds * ROUND
-        numbers = torch.arange(settled, device=values.device).add_(self.seed + ROUND * self.rounds)
-        noise = counted_uniforms(numbers)
-        p_values, counts = rank(bins_of(values[:, :settled], self.edges), self.counts, noise)
-        gains, history = bet(p_values, self.history)
+        hits, counts = tally(values, self.edges, self.counts, self.seed + ROUND * self.rounds)
+        gains, history = bet(hits, self.history)
         log_wealth = compound(self.log_wealth, gains, self.rounds)
         best = mean_over_memories(log_wealth).amax() - math.log(len(log_wealth))
         return self._replace(
             counts=counts,
-            unsettled=values[:, settled:].clone(),
+            unsettled=values[:, new_rounds * ROUND :].clone(),
             history=history,
             log_wealth=log_wealth[..., -1].clone(),
             log_evidence=torch.maximum(self.log_evidence, best),
@@ -126,49 +118,12 @@ def bin_edges(statistics: Tensor) -> Tensor:
     return torch.stack(rows)
 
 
-def bins_of(values: Tensor, edges: Tensor) -> Tensor:
-    """Return the bins of values [S, n]. This is several times quicker than `searchsorted`."""
-    exceeds = values.new_empty(*edges.shape, values.shape[1])
-    return torch.gt(values[:, None], edges[..., None], out=exceeds).sum(1).long()
+def bet(hits: Tensor, history: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the log gains [S, memories, rounds] on the hits of some rounds, and the new history.
 
-
-def tail_counts(bins: Tensor) -> Tensor:
-    """Return how many of bins [S, n] are at least each number from 0 to BINS."""
-    return torch.stack([(bins >= least).sum(1) for least in range(BINS + 1)], 1)
-
-
-def rank(bins: Tensor, counts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the p-values [S, rounds, ROUND] of bins [S, n], and the counts after them.
-
-    A p-value is (greater + noise * equal) / all, over the examples so far and this one.
+    A round's density is constant on each cell. It is a cosine series, fitted to the p-values of the
+    rounds before. Fine waves are shrunk more than coarse ones, since most changes are smooth.
     """
-    bins, mask = bins.unflatten(1, (-1, ROUND)), 2**_BITS - 1
-    # An example adds 1 to the count of its own bin and of each lower one, so a single running sum
-    # gives all the counts within a round.
-    shifts = bins * _BITS
-    packed = (_ONES >> (_BITS * (BINS - 1) - shifts)).cumsum_(-1)
-    of_rounds = (packed[..., -1:] >> resident(_SHIFTS, bins.device)).bitwise_and_(mask)
-    totals = of_rounds.cumsum(1).add_(counts[:, None])
-    before = (totals - of_rounds).float()
-
-    packed >>= shifts
-    at_least = before.gather(2, bins).add_((packed & mask).float())
-    packed >>= _BITS
-    greater = before[..., 1:].gather(2, bins).add_(packed.bitwise_and_(mask).float())
-    examples = torch.arange(1, bins[0].numel() + 1, device=bins.device).add_(counts[0, 0]).float()
-    ranks = greater.lerp_(at_least, noise.unflatten(-1, (-1, ROUND)))
-    return ranks.div_(examples.view(-1, ROUND)), totals[:, -1].clone()
-
-
-def bet(p_values: Tensor, history: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the log gains [S, memories, rounds] on some rounds of p-values, and the new history.
-
-    A round's density is a cosine series, fitted to the p-values of the rounds before it. Fine waves
-    are shrunk more than coarse ones, since most changes are smooth.
-    """
-    cells = (p_values * _CELLS).clamp_(max=_CELLS - 1).long()
-    hits = p_values.new_zeros(*cells.shape[:2], _CELLS)
-    hits = hits.scatter_add_(2, cells, p_values.new_ones(()).expand_as(cells)).mT.contiguous()
     totals = torch.cat([history, hits.cumsum(2)], 2)
     rounds, now = hits.shape[2], history.shape[2] - 1
     starts = torch.stack([totals.narrow(2, now - memory, rounds) for memory in _MEMORIES], 1)

@@ -15,8 +15,9 @@ from torchstable._core.names import Names, check_names, names_of
 from torchstable._core.noise import counted_uniforms
 from torchstable._core.rowwise import chunks
 from torchstable._heads.base import Head
-from torchstable._heads.drift.betting import Game, bin_edges, bins_of, tail_counts
+from torchstable._heads.drift.betting import Game, bin_edges
 from torchstable._heads.drift.statistics import Statistics, statistics_for
+from torchstable._kernels.drift.reference import bins_of, tail_counts
 from torchstable._state.sealed import SealedState
 
 _MOST_FOR_BINS = 128  # An eighth of the reference fixes the bins, up to this many examples.
@@ -56,8 +57,9 @@ class DriftMonitor(SealedState):
 
     For a classifier, it watches each model's top class and the next model's probability for that.
     For a regressor, it watches the level of the forecasts, their disagreement and their spreads. An
-    example with positions counts once, by its mean over them, so give padding NaN outputs. Groups
-    are pooled, so a new mix of them is drift. Give each process a monitor of its own, outside any
+    example with positions counts once, by its mean over them, so give padding NaN outputs. Behind a
+    router, give NaN for the models that did not run, in the reference too. Groups are pooled, so a
+    new mix of them is drift. Give each process a monitor of its own, outside any
     `DistributedDataParallel`, which would overwrite it with that of rank 0.
 
     Args:
@@ -139,7 +141,7 @@ class DriftMonitor(SealedState):
         Raises:
             RuntimeError: If the head is not calibrated.
             ValueError: If the shapes are not those of the head's calibration, or there are too few
-                examples. After any error the monitor is as it was.
+                examples, or all are NaN. After any error the monitor is as it was.
         """
         calibration = self._head._ready().calibration
         names = calibration.names or self._names_in(outputs, calibration.shape)
@@ -150,6 +152,8 @@ class DriftMonitor(SealedState):
             raise ValueError(f"outputs must hold at least 2 examples, got {examples}")
         seed = _new_seed(generator)
         statistics = watched.describe(parts).cpu()
+        if statistics.isnan().all():
+            raise ValueError("outputs holds nothing but NaN: pass the models' real outputs")
         # The examples that fix the bins cannot also be ranked against.
         luck = counted_uniforms(seed + torch.arange(-examples, 0, device="cpu"))
         shuffled = statistics[:, luck.argsort()]
@@ -168,8 +172,8 @@ class DriftMonitor(SealedState):
         How the stream is cut into batches makes no difference, apart from rounding.
 
         Args:
-            outputs: Any number of examples, laid out as the head takes them, in the order in which
-                they came. A monitor on the CPU moves to their device.
+            outputs: Any number of whole examples, laid out as the head takes them, in the order in
+                which they came. A monitor on the CPU moves to their device.
 
         Raises:
             RuntimeError: If the monitor is not calibrated.
@@ -184,8 +188,7 @@ class DriftMonitor(SealedState):
             game = self._game()
             if game.edges.is_cpu and not parts[0].is_cpu:
                 game = Game._make(moved_to(each, parts[0].device) for each in game)
-            # The ranking keeps about three tensors of the statistics' size at a time.
-            for some in chunks(parts, row_cost=3 * len(game.edges)):
+            for some in chunks(parts, row_cost=len(game.edges)):
                 game = game.after(moved_to(watched.describe(some), game.edges.device))
             self._own_buffers.update(game._asdict())
 
@@ -224,6 +227,11 @@ class DriftMonitor(SealedState):
         """Check the outputs, and lay out those of the watched models."""
         layout, (candidates, width, positions) = self._head._layout, watched.shape
         models = watched.models if len(watched.models) < candidates else None
+        if positions and layout.lacks_positions(outputs, candidates, width, watched.models[0]):
+            raise ValueError(
+                f"{layout.name} has no axis of positions, but the head was calibrated with them. "
+                "The monitor compares whole examples, so pass all their positions"
+            )
         checked = layout.check(outputs, len(positions), models)
         sizes = zip(positions, checked.positions, strict=True)
         wanted = [found if fixed is None else fixed for fixed, found in sizes]

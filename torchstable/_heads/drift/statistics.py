@@ -74,9 +74,13 @@ class LabelStatistics(Statistics):
 
 
 class IntervalStatistics(Statistics):
-    """The sum of the models' centres, their range, and the sum of the spreads that they claim."""
+    """The mean of the models' centres, their range, and the mean of the spreads that they claim.
 
-    value_cost = 4  # The transposition rereads its source, and is slow unless that stays in cache.
+    The means pass over NaN, since behind a router only some models run. The range does not, so it
+    shows a model that has begun to fail.
+    """
+
+    value_cost = 2  # The transposition rereads its source, and is slow unless that stays in cache.
 
     def __init__(self, scores: list[RegressionScore], models: int, width: int) -> None:
         super().__init__(models, width)
@@ -92,11 +96,12 @@ class IntervalStatistics(Statistics):
                 spreads.append(score.claimed_spreads(predictions) if score.has_spreads else last)
             centres.append(score.centres(predictions))
         joined = _joined(centres, 0)
-        found = [joined.sum(0)]
+        present = joined.clamp(1, 1).nansum(0)  # This is several times quicker than `isnan`.
+        found = [joined.nansum(0) / present]
         if self.models > 1:
             found.append(joined.amax(0) - joined.amin(0))
         if spreads:
-            found.append(_joined(spreads, 0).sum(0))
+            found.append(_joined(spreads, 0).nansum(0) / present)
         return torch.stack(found)
 
     def _copies_by_score(self, parts: list[Tensor]) -> list[Tensor]:
