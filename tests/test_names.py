@@ -232,8 +232,9 @@ def test_an_online_xarray_may_not_be_transposed(xr):
 # Functions and selectors.
 
 
-def test_metrics_and_adapters_hold_rows_to_their_names():
+def test_metrics_plots_and_adapters_hold_rows_to_their_names():
     sets, intervals = LOGITS > 0, FORECASTS[["a", "b"]]
+    selected = ts.SelectedIntervals(torch.tensor(intervals.values), torch.zeros(len(TARGETS)))
     assert metrics.coverage(sets, LABELS) == metrics.coverage(sets.values, LABELS.values)
     for call in (
         lambda: metrics.coverage(sets, LABELS[::-1]),
@@ -241,6 +242,7 @@ def test_metrics_and_adapters_hold_rows_to_their_names():
         lambda: metrics.interval_score(intervals, TARGETS.sort_index(), 0.1),
         lambda: metrics.coverage_by_group(sets.values, LABELS, LABELS.sort_index()),
         lambda: ts.adapters.puncc_intervals((TARGETS, TARGETS - 1, TARGETS[::-1] + 1)),
+        lambda: ts.plot.intervals(TARGETS, selected, TARGETS[::-1]),
     ):
         with refused():
             call()

@@ -94,6 +94,7 @@ def test_the_promise_is_shown_stored_and_kept():
     usual = ts.ConformalRegressor(0.1).calibrate(predictions, targets)
     head = usual.at(0.1, confidence=0.95)
     assert "at least 90% for this calibration, with 95% confidence" in repr(head.summary())
+    assert "miscoverage of each candidate" not in repr(head.summary())
     assert head.summary().expected_coverage(10**5)[0] > usual.summary().expected_coverage(10**5)[0]
 
     loaded = ts.ConformalRegressor(0.1)

@@ -162,6 +162,8 @@ def test_an_input_for_each_model_gets_its_cure():
 def test_given_choices_and_a_confidence_reach_the_head():
     choices = torch.arange(400) % 3
     model = wrapped(ts.ConformalClassifier(0.1, selector="given")).eval()
+    with pytest.raises(ValueError, match="To pass choices, yield dicts"):
+        model.calibrate([(LOGITS, LABELS, choices)], progress=False)
     model.calibrate([{"inputs": LOGITS, "labels": LABELS, "choices": choices}], progress=False)
     head = ts.ConformalClassifier(0.1, selector="given").calibrate(LOGITS, LABELS, choices=choices)
     found, expected = (each.at(0.2, confidence=0.9) for each in (model, head))

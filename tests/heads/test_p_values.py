@@ -8,7 +8,7 @@ import torch
 import torchstable as ts
 from tests.heads.data import classification, regression, seeded
 
-LEVELS = (0.004, 0.05, 0.1, 1 - 0.9, 0.3, 0.77)
+LEVELS = (0.004, 0.02, 0.05, 0.1, 1 - 0.9, 0.3, 0.77)
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +53,13 @@ CASES = {
     "groups": (LABELS, {"conditional": "group"}),
     "given": (LABELS, {"selector": "given", "score": "aps"}),
     "saturated": ((30 * LABELS[0], LABELS[1]), {"blend": False}),
+    **{
+        f"saturated at lower levels, {name}": ((6 * LABELS[0], LABELS[1]), options)
+        for name, options in {
+            "one model": {"max_models": 1},
+            "given": {"selector": "given", "score": ["lac", "aps", "saps"]},
+        }.items()
+    },
     "binary": ((LABELS[0][..., 0], (LABELS[1] == 0).long()), {"binary": True}),
     "images": (images(), {"class_dim": 1}),
     "every pixel": (images(), {"class_dim": 1, "positions": "all", "selector": "given"}),
@@ -101,6 +108,14 @@ def test_they_agree_with_the_sets_at_every_level(name):
         assert torch.equal(p_values > alpha, kept_by(head.at(alpha))), alpha
 
 
+def test_a_loaded_head_still_ranks_the_tiniest_probabilities():
+    data, options = CASES["saturated at lower levels, one model"]
+    head, p_values, _ = calibrated(data, options)
+    loaded = ts.ConformalClassifier(0.1, **options)
+    loaded.load_state_dict(head.state_dict())
+    assert torch.equal(loaded.p_values(data[0]), p_values)
+
+
 def test_they_agree_with_the_kernels():
     with ts.use_backend("cpu"):
         head, p_values, kept_by = calibrated(LABELS, {})
@@ -141,6 +156,8 @@ def test_shapes_and_odd_targets():
     assert head.p_values(torch.zeros(0, 1), torch.zeros(0)).shape == (0,)
     with pytest.raises(ValueError, match=r"targets must have shape \[3\]"):
         head.p_values(torch.zeros(3, 1), torch.zeros(3, 3))
+    with pytest.raises(ValueError, match=r"targets must have shape \[3\]"):
+        head.p_values(torch.zeros(3, 1), None)
 
 
 def test_a_head_for_sequences_ranks_one_position():

@@ -121,6 +121,7 @@ def calibrate(
         size_by_models=decision.outcome.sizes_by_models,
         objective=options.objective,
         is_saturated=rule.saturates(rule.score_of(options.score), by_cell),
+        ladder_saturates=rule.score_of(options.score).saturates_at(thresholds.ladder.thresholds),
         harmful_types=precision.harmful_types(lambda rows: by_cell[axes.cell_of(rows, ids)], peers),
         fingerprints=options.fingerprints(len(rule.models), shape.width, device),
     )

@@ -4,6 +4,7 @@ Finding it by bisection asks the sets themselves, so it agrees with them whateve
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +17,8 @@ from torchstable._core.devices import raised_to, resident
 from torchstable._core.quantiles import ROUNDING_GUARD
 from torchstable._core.sets import take_candidate
 from torchstable._rules.base import Rule
-from torchstable._scores.base import Operands, Score
+from torchstable._scores.base import NestedSets, Operands, Score
+from torchstable._scores.saturation import is_saturated
 
 
 def find_p_values(
@@ -40,6 +42,9 @@ def find_p_values(
 
     def formula(outputs: Tensor, rows: Tensor, noise: Any, index: Tensor, targets: Any) -> Tensor:
         sets_at = rule.nested_sets(score, outputs.detach(), noise)
+        if calibration.ladder_saturates and not calibration.is_saturated:
+            saturated_at = rule.nested_sets(score.saturated(), outputs.detach(), noise)
+            sets_at = partial(_in_the_form_needed, sets_at, saturated_at)
 
         def holds(thresholds: Tensor) -> Tensor:
             if targets is None:
@@ -50,6 +55,11 @@ def find_p_values(
         return rule.p_values(take_candidate(levels, index))
 
     return _with_row_numbers(operands).map(formula, noise, index, targets)
+
+
+def _in_the_form_needed(plain: NestedSets, saturated: NestedSets, thresholds: Tensor) -> Tensor:
+    """Use the score's saturated form at just the levels at which `at` would switch to it."""
+    return saturated(thresholds).where(is_saturated(1 - thresholds), plain(thresholds))
 
 
 def _least_levels(

@@ -94,6 +94,7 @@ class Calibration:
         fingerprints: Those of the user's functions.
         is_saturated: Whether the thresholds need the score's `saturated` form. None for a state of
             format version 3 or lower, whose choices were made without it.
+        ladder_saturates: Whether the thresholds at some other level need that form.
         model_records: What a `ConformalModel` knew of each of the rule's models, if it ran them.
         confidence: The chance that the promise holds for this very calibration, or None if it holds
             on average.
@@ -118,6 +119,7 @@ class Calibration:
     harmful_types: dict[str, float]
     fingerprints: list[Any]
     is_saturated: bool | None
+    ladder_saturates: bool
     model_records: list[dict[str, Any]] | None = None
     confidence: float | None = None
     ranks_half_lines: bool = True
@@ -174,7 +176,7 @@ class Calibration:
             self.warn_if_sets_hold_everything(by_cell, alpha)
         candidate_alpha = self.candidate_alpha
         if (alpha, confidence) != (self.options.alpha, self.confidence):
-            known = self.rule.proof.known_candidate_alpha(level)
+            known = self.rule.proof.known_candidate_alpha(level) if risk is None else None
             candidate_alpha = None if known is None else (known, known)
         is_saturated = self.is_saturated
         if is_saturated is not None:
@@ -236,6 +238,7 @@ class Calibration:
             "axes": list(self.axes),
             "names": self.names and list(self.names),
             "is_saturated": self.is_saturated,
+            "ladder_saturates": self.ladder_saturates,
             "confidence": self.confidence,
             "ranks_half_lines": self.ranks_half_lines,
             "candidate_alpha": self.candidate_alpha and list(self.candidate_alpha),
@@ -276,6 +279,7 @@ class Calibration:
             harmful_types=facts["harmful_types"],
             fingerprints=fingerprints,
             is_saturated=facts["is_saturated"],
+            ladder_saturates=facts["ladder_saturates"],
             model_records=facts["model_records"],
             confidence=facts["confidence"],
             ranks_half_lines=facts["ranks_half_lines"],
@@ -315,6 +319,7 @@ def _with_later_facts(facts: dict[str, Any]) -> dict[str, Any]:
         "models": [index] if kind == "single" else list(range(facts["shape"][0])),
         "power": 1.0,
         "is_saturated": None,
+        "ladder_saturates": False,
         "confidence": None,
         "ranks_half_lines": False,
         "size_by_models": [],

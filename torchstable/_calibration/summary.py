@@ -56,7 +56,7 @@ class Summary:
             rule that never switches.
         rule: The rule in use.
         candidate_alpha: The lowest and highest level at which a candidate is built, over groups.
-            After `at`, recalibration leaves it unknown, as NaN.
+            It is NaN after `at`, for recalibration or with a confidence.
         calibration_points: How many points set the thresholds.
         auxiliary_points: How many others chose the rule.
         comparison: For "auto", each rule's mean size on the auxiliary points, and the standard

@@ -159,7 +159,7 @@ class CalibratedHead:
         groups: Any,
         generator: torch.Generator | None,
         choices: Any,
-        targets: TensorLike | None = None,
+        targets: Any = None,
         contains: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> Tensor:
         """Return the p-values of all classes, or else of the `targets` that a set `contains`."""
@@ -170,7 +170,7 @@ class CalibratedHead:
         noise, draw = self._noise_and_draw(operands.outputs[0], positions, generator, choices)
         index = rule.choose(self._score, operands, noise, draw)
         find = partial(find_p_values, self.calibration, rule, self._score, operands, noise, index)
-        if targets is None:
+        if contains is None:
             found = self._score.as_result(find(), operands.classes_first)
             return self._restored(found, index, positions)[0]
         given = _one_for_each_point(targets, in_positions(index, positions))

@@ -239,7 +239,8 @@ class ConformalClassifier(Head):
 
         The true label's is at most alpha with probability at most alpha, for every alpha. With
         `recalibrate=False` the choice of a model moves with the level. It is fixed here at the
-        head's own, so the p-values agree with the sets at that level only.
+        head's own, so the p-values agree with the sets at that level only. They ignore any
+        `confidence`.
 
         Args:
             logits: As in a call.

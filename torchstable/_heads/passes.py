@@ -17,6 +17,8 @@ from torchstable._heads.calling import FOR_A_STACK, SAME_INPUT, ModelInputs, spl
 from torchstable._heads.next_token import shifted_labels, warn_if_misaligned
 from torchstable._heads.probes import depends_on_batch, is_causal
 
+_CHOICES_IN_A_DICT = 'To pass choices, yield dicts with a field called "choices".'
+
 
 class Passes:
     """Turns a loader's items into batches, and keeps the largest item to probe the models with.
@@ -41,9 +43,10 @@ class Passes:
         has_groups = options.conditional == "group"
         inputs, targets, groups = split_item(item, self._target, has_groups)
         if groups is not None and not has_groups and not is_auxiliary:
+            advice = _CHOICES_IN_A_DICT if options.is_given else SAME_INPUT
             raise ValueError(
                 "the loader yields (inputs, targets, groups), and groups needs a head built with "
-                f"conditional='group'. {SAME_INPUT}"
+                f"conditional='group'. {advice}"
             )
         choices = inputs.keywords.pop("choices", None) if options.is_given else None
         if not is_auxiliary:

@@ -206,7 +206,8 @@ class ConformalRegressor(Head):
 
         A true target's is at most alpha with probability at most alpha, for every alpha. With
         `recalibrate=False` the choice of a model moves with the level. It is fixed here at the
-        head's own, so the p-values agree with the intervals at that level only.
+        head's own, so the p-values agree with the intervals at that level only. They ignore any
+        `confidence`. An empty interval comes back as its middle, and there rounding decides.
 
         Args:
             predictions: As in a call.

@@ -269,8 +269,8 @@ class Recalibration(Proof):
         if risk.has_shares:
             raise ValueError(
                 "confidence has no proof for recalibrated selection with positions='mean', since "
-                "an example's positions use several thresholds at once: use recalibrate=False, "
-                "max_models=1 or positions='all'"
+                "an example's positions use several thresholds at once: use positions='all' or, "
+                "unless selector='given', recalibrate=False or max_models=1"
             )
         return binomial.misses_among_candidates(examples, risk.alpha, risk.delta, risk.candidates)
 
