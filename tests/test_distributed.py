@@ -165,8 +165,9 @@ def check_each_rank_keeps_its_state(rank):
 
 def check_dtensors_are_refused():
     logits, labels = classification(POINTS)
-    sharded = distribute_tensor(logits, init_device_mesh("cpu", (2,)), [Shard(0)])
-    for outputs in (sharded, [sharded[:, 0]]):
+    mesh = init_device_mesh("cpu", (2,))
+    stack, one = (distribute_tensor(each, mesh, [Shard(0)]) for each in (logits, logits[:, 0]))
+    for outputs in (stack, [one]):
         with pytest.raises(TypeError, match=r"is a DTensor: pass \.full_tensor"):
             ts.ConformalClassifier(0.1).calibrate(outputs, labels)
 

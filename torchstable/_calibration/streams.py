@@ -131,7 +131,8 @@ class Examples(NamedTuple):
         One uniform is for the score and one for the selector. They do not depend on how the
         examples are shared among batches, or among ranks whose counts are known.
         """
-        seed = int(torch.randint(2**31, (), generator=random, device=_CPU))
+        # A draw below 2**31 would differ between versions of torch, and this one does not.
+        seed = int(torch.randint(2**62, (), generator=random, device=_CPU)) % 2**31
         is_mine, noise_source = self._own_share(seed)
         for batch in self.stream.read(is_mine):
             check_same_shape(batch.shape, self.shape)

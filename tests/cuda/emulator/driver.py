@@ -94,8 +94,8 @@ def _build(folder):
 
 
 def _alive(*kinds):
-    """An object refers to its class."""
-    return [each for each in gc.get_referrers(*kinds) if type(each) in kinds]
+    """`gc.get_referrers` is quicker, but on torch 2.6 it misses tensors that C++ also holds."""
+    return [each for each in gc.get_objects() if type(each) in kinds]
 
 
 @functools.cache
