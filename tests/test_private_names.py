@@ -106,7 +106,7 @@ def results():
         fake = draw(noise)  # The noise is real, but its check would be fake.
     leaves = SIZES.clone().requires_grad_(), PRIOR.clone().requires_grad_()
     compiled = torch.compile(everything, fullgraph=True, backend="eager")
-    return {
+    found = {
         "eager": [everything(SIZES), everything(WEIGHTS)],
         "compile": compiled(SIZES),
         "vmap": torch.vmap(everything)(torch.stack([SIZES, WEIGHTS])),
@@ -117,8 +117,10 @@ def results():
         "forward mode": tangent_of(in_prior, PRIOR, direction),
         "fake": [type(fake) is not torch.Tensor, fake.shape],
         "make_fx": make_fx(draw)(noise)(WEIGHTS[:, 1]),
-        "jit": torch.jit.trace(select, (SIZES, PRIOR), check_trace=False)(WEIGHTS, PRIOR),
     }
+    if hasattr(torch.jit, "trace"):  # Torch 2.16 has no TorchScript.
+        found["jit"] = torch.jit.trace(select, (SIZES, PRIOR), check_trace=False)(WEIGHTS, PRIOR)
+    return found
 
 
 @pytest.fixture(scope="module")

@@ -113,7 +113,7 @@ def test_votes_that_miss_rarely_are_quiet_until_the_level_is_too_low():
     outputs, labels = votes(0.04)
     head = ts.ConformalClassifier(0.1, from_logits=False).calibrate(outputs, labels)
     assert mean_size(head(outputs).sets) == 1
-    with pytest.warns(UserWarning, match="too many calibration points for alpha=0.01"):
+    with pytest.warns(UserWarning, match="alpha=0.01, too many calibration points"):
         head.at(0.01)
 
 
@@ -127,7 +127,7 @@ def test_one_group_with_only_full_sets_is_reported():
 def test_infinite_predictions_that_give_only_whole_lines_are_reported():
     predictions, targets = regression(200, "absolute", count=1)
     predictions[:40] = torch.inf
-    with pytest.warns(UserWarning, match="an infinite prediction"):
+    with pytest.warns(UserWarning, match="Infinite predictions do that"):
         ts.ConformalRegressor(0.1).calibrate(predictions, targets)
 
 

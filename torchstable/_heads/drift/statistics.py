@@ -74,10 +74,10 @@ class LabelStatistics(Statistics):
 
 
 class IntervalStatistics(Statistics):
-    """The mean of the models' centres, their range, and the mean of the spreads that they claim.
+    """The sum of the models' centres, their range, and the sum of the spreads that they claim.
 
-    The means pass over NaN, since behind a router only some models run. The range does not, so it
-    shows a model that has begun to fail.
+    In a sum, a NaN counts as the mean of the others, since behind a router only some models run.
+    The range keeps it, and so shows a model that has begun to fail.
     """
 
     value_cost = 2  # The transposition rereads its source, and is slow unless that stays in cache.
@@ -96,12 +96,13 @@ class IntervalStatistics(Statistics):
                 spreads.append(score.claimed_spreads(predictions) if score.has_spreads else last)
             centres.append(score.centres(predictions))
         joined = _joined(centres, 0)
-        present = joined.clamp(1, 1).nansum(0)  # This is several times quicker than `isnan`.
-        found = [joined.nansum(0) / present]
+        # This counts the numbers several times faster than `isnan` does.
+        share_present = joined.clamp(1, 1).nansum(0).div_(self.models)
+        found = [joined.nansum(0) / share_present]
         if self.models > 1:
             found.append(joined.amax(0) - joined.amin(0))
         if spreads:
-            found.append(_joined(spreads, 0).nansum(0) / present)
+            found.append(_joined(spreads, 0).nansum(0) / share_present)
         return torch.stack(found)
 
     def _copies_by_score(self, parts: list[Tensor]) -> list[Tensor]:

@@ -80,7 +80,8 @@ def _head(sets, indices, call, place, V: tl.constexpr):
             cuts = _cuts(call, thresholds, numbers, V, V.by_class)
             members = passes(call, row, noise, weights, numbers, cuts, V)
         _store_set(sets, members | row.is_lost, call, place, numbers, V)
-    tl.store(indices + place.point, index, place.is_real & (share_of(V) == 0))
+    if share_of(V) == 0:
+        tl.store(indices + place.point, index, place.is_real)
 
 
 @triton.jit
