@@ -136,8 +136,19 @@ def test_every_result_stays(lost, expected):
 @pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("_")])
 def test_without_a_flag_no_call_skips_the_dispatcher(name):
     assert modes.is_unobserved()
+    is_needed = name != "_is_tracing" or hasattr(torch.jit, "trace")
     with without([name]):
-        assert not modes.is_unobserved()
+        assert modes.is_unobserved() != is_needed
+
+
+def test_a_torch_without_torchscript_loses_no_speed():
+    with without([]), pytest.MonkeyPatch.context() as patch:
+        patch.delattr(torch._C, "_is_tracing")
+        for name in ("trace", "is_tracing"):
+            patch.delattr(torch.jit, name, raising=False)
+        reload_modes()
+        assert modes.is_unobserved()
+        assert modes.is_eager()
 
 
 def test_values_are_still_checked(lost):

@@ -65,6 +65,8 @@ def _records_or_fakes() -> bool:
 _transforms_flag = _private("torch._C:_are_functorch_transforms_active")
 _dispatch_modes_flag = _private("torch._C:_len_torch_dispatch_stack")
 _tracing_flag = _private("torch._C:_is_tracing")
+if _tracing_flag is None and _private("torch.jit:trace") is None:
+    _tracing_flag = bool  # This always says no, as a torch with no TorchScript never traces.
 _profiler_flag = _private("torch._C:_autograd._profiler_enabled")
 _HAS_ALL_FLAGS = all([_transforms_flag, _dispatch_modes_flag, _tracing_flag, _profiler_flag])
 
