@@ -80,8 +80,9 @@ def _head(sets, indices, call, place, V: tl.constexpr):
             cuts = _cuts(call, thresholds, numbers, V, V.by_class)
             members = passes(call, row, noise, weights, numbers, cuts, V)
         _store_set(sets, members | row.is_lost, call, place, numbers, V)
-    if share_of(V) == 0:
-        tl.store(indices + place.point, index, place.is_real)
+    # The interpreter of Triton 3.9 cannot take a scalar in a mask, so this is a tile.
+    share = tl.zeros_like(place.point) + share_of(V)
+    tl.store(indices + place.point, index, place.is_real & (share == 0))
 
 
 @triton.jit
