@@ -56,6 +56,15 @@ def test_the_kernel_tallies_as_the_reference_does(dtype, earlier, first):
         cpu.tally(values, edges, counts[:2], torch.tensor(first))
 
 
+@pytest.mark.parametrize("back_end", [cpu, reference])
+def test_sums_pass_over_nan_and_ranges_keep_it(back_end):
+    nan, inf = math.nan, math.inf
+    rows = [[1, 5, -3], [2, nan, 4], [nan] * 3, [inf, 0, 1], [inf, -inf, 0], [inf] * 3]
+    expected = [[3, 9, nan, inf, nan, inf], [8, nan, nan, inf, inf, nan]]
+    found = back_end.sum_and_range(torch.tensor(rows))
+    torch.testing.assert_close(found, torch.tensor(expected), equal_nan=True)
+
+
 def test_the_noise_is_splitmix64():
     def splitmix64(number):
         bits = number * 0x9E3779B97F4A7C15 % 2**64

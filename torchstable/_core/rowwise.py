@@ -42,7 +42,8 @@ def in_chunks(function: Callable[..., Any], *rows: Any, row_cost: int = 0) -> An
 
 def chunks(tensors: list[Tensor], row_cost: int) -> Iterator[list[Tensor]]:
     """Yield the tensors a bounded number of rows at a time. `row_cost` is as in `in_chunks`."""
-    step = _rows_in_a_chunk(tensors[0], row_cost)
+    threads = torch.get_num_threads() if tensors[0].is_cpu else 1  # Each has a cache of its own.
+    step = threads * _rows_in_a_chunk(tensors[0], row_cost)
     if len(tensors[0]) <= step:
         yield tensors
         return

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchstable._core.devices import probability_dtype
 from torchstable._core.rowwise import chunks
+from torchstable._kernels.drift import sum_and_range
 from torchstable._scores.base import Score
 from torchstable._scores.intervals import RegressionScore
 from torchstable._scores.label_base import LabelScore
@@ -18,8 +19,6 @@ _HUGE = 1e30
 
 class Statistics(ABC):
     """Describes examples by the outputs of M models, which give up to `width` values each."""
-
-    value_cost = 1  # The elements that one value counts as, in a step's budget.
 
     def __init__(self, models: int, width: int) -> None:
         self.models = models
@@ -34,7 +33,7 @@ class Statistics(ABC):
 
         An example with positions gets the mean over those that are not NaN.
         """
-        per_point = self.models * self.width * self.value_cost
+        per_point = self.models * self.width
         if not has_positions:
             return _joined([self.of_points(some) for some in chunks(parts, per_point)], 1)
         positions, means = parts[0].shape[1], []
@@ -80,43 +79,32 @@ class IntervalStatistics(Statistics):
     The range keeps it, and so shows a model that has begun to fail.
     """
 
-    value_cost = 2  # The transposition rereads its source, and is slow unless that stays in cache.
-
     def __init__(self, scores: list[RegressionScore], models: int, width: int) -> None:
         super().__init__(models, width)
         self._scores = scores
 
     def of_points(self, parts: list[Tensor]) -> Tensor:
-        centres, spreads = [], []
-        for score, predictions in zip(self._scores, self._copies_by_score(parts), strict=True):
+        centres, spreads, dtype = [], [], probability_dtype(*parts)
+        for score, given in zip(self._scores, self._by_score(parts), strict=True):
+            predictions = given.to(dtype)
             if score.columns() > 1:
-                predictions.nan_to_num_(math.nan, 0, 0)  # An open end must not hide the other one.
+                # An open end must not hide the other one.
+                predictions = predictions.nan_to_num(math.nan, 0, 0)
                 # What the columns of a user's score mean is unknown, so its last one stands in.
                 last = predictions[..., score.columns() - 1]
                 spreads.append(score.claimed_spreads(predictions) if score.has_spreads else last)
             centres.append(score.centres(predictions))
-        joined = _joined(centres, 0)
-        # This counts the numbers several times faster than `isnan` does.
-        share_present = joined.clamp(1, 1).nansum(0).div_(self.models)
-        found = [joined.nansum(0) / share_present]
-        if self.models > 1:
-            found.append(joined.amax(0) - joined.amin(0))
+        found = [sum_and_range(_joined(centres, 1))[: 2 if self.models > 1 else 1]]
         if spreads:
-            found.append(_joined(spreads, 0).nansum(0) / share_present)
-        return torch.stack(found)
+            found.append(sum_and_range(_joined(spreads, 1))[:1])
+        return _joined(found, 0)
 
-    def _copies_by_score(self, parts: list[Tensor]) -> list[Tensor]:
-        """Return the predictions [models, n, columns] of each score."""
-        dtype = probability_dtype(*parts)
-        if len(self._scores) > 1:
-            own = parts if len(parts) > 1 else parts[0].unbind(1)
-            columns = [each[:, None] if each.ndim == 1 else each for each in own]
-            return [each[None].to(dtype, copy=True) for each in columns]
-        # Torch reduces over the models many times faster when the points lie side by side.
-        copy = parts[0].new_empty(self.width, self.models, len(parts[0]), dtype=dtype)
-        for place, stack in zip(copy.chunk(len(parts), 1), self._as_stacks(parts), strict=True):
-            place.copy_(stack.permute(2, 1, 0))
-        return [copy.movedim(0, -1)]
+    def _by_score(self, parts: list[Tensor]) -> list[Tensor]:
+        """Return the predictions [n, models, columns] of each score."""
+        if len(self._scores) == 1:
+            return [_joined(self._as_stacks(parts), 1)]
+        own = parts if len(parts) > 1 else parts[0].unbind(1)
+        return [each[:, None, None] if each.ndim == 1 else each[:, None] for each in own]
 
 
 def statistics_for(score: Score, models: tuple[int, ...], width: int) -> Statistics:

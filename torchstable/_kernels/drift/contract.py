@@ -1,4 +1,9 @@
-"""What `tally` computes, for S statistics of n examples.
+"""What the steps compute.
+
+In the sum of `sum_and_range`, a NaN counts as the mean of its row's numbers. The range is NaN if
+any value is.
+
+`tally` ranks S statistics of n examples.
 
     values   [S, n], in the order in which the examples came. Only whole rounds count
     edges    [S, BINS - 1], ascending. A value's bin is the number that it exceeds, so NaN's is 0
@@ -12,3 +17,9 @@ own. The *hits* [S, CELLS, rounds] count each round's p-values in equal cells of
 BINS = 10
 CELLS = 16
 ROUND = 32  # The examples that share a bet.
+
+# One int64 holds a round's count for every bin, in BITS bits each. An example adds 1 to the count
+# of its own bin and of each lower one, so a single running sum gives all the counts within a round.
+BITS = 6
+MASK = 2**BITS - 1
+ONES = sum(1 << BITS * each for each in range(BINS))

@@ -1,4 +1,6 @@
-"""The ranking in Numba, one example after another."""
+"""The steps in Numba, on one thread. More would fight torch's, which spin between its steps."""
+
+import math
 
 import numpy as np
 import torch
@@ -6,8 +8,29 @@ from torch import Tensor
 
 from torchstable._core.arrays import Array
 from torchstable._core.noise import SPLITMIX_ROUNDS, SPLITMIX_STEP
-from torchstable._kernels.drift.contract import BINS, CELLS, ROUND
-from torchstable._kernels.vector.jit import inline, kernel_on_scratch
+from torchstable._kernels.drift.contract import BINS, BITS, CELLS, MASK, ONES, ROUND
+from torchstable._kernels.vector.jit import inline, kernel
+
+
+def sum_and_range(values: Tensor) -> Tensor:
+    found = values.new_empty(2, len(values))
+    _sum_and_range(values.numpy(), *found.numpy())
+    return found
+
+
+@kernel
+def _sum_and_range(values: Array, sums: Array, ranges: Array) -> None:
+    models = values.shape[1]
+    for i in range(len(values)):
+        total, present, lowest, highest = 0.0, 0, math.inf, -math.inf
+        for k in range(models):
+            value = values[i, k]
+            present += not math.isnan(value)
+            total += 0.0 if math.isnan(value) else value
+            lowest = value if value < lowest else lowest
+            highest = value if value > highest else highest
+        sums[i] = total if present == models else total / present * models
+        ranges[i] = highest - lowest if present == models else math.nan
 
 
 def tally(values: Tensor, edges: Tensor, counts: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,21 +43,33 @@ def tally(values: Tensor, edges: Tensor, counts: Tensor, first: Tensor) -> tuple
     return hits, counts
 
 
-@kernel_on_scratch
+@kernel
 def _tally(values: Array, edges: Array, first: int, counts: Array, hits: Array) -> None:
+    rounds = hits.shape[2]
+    noise = np.empty(rounds * ROUND)
+    for i in range(len(noise)):
+        noise[i] = _counted_uniform(first + i)
     for s in range(len(values)):
-        for i in range(hits.shape[2] * ROUND):
-            own_bin = 0
-            counts[s, 0] += 1
-            for edge in range(BINS - 1):
-                exceeds = values[s, i] > edges[s, edge]
-                counts[s, edge + 1] += exceeds
-                own_bin += exceeds
-            greater = counts[s, own_bin + 1]
-            equal = counts[s, own_bin] - greater
-            p_value = (greater + _counted_uniform(first + i) * equal) / counts[s, 0]
-            cell = min(max(int(p_value * CELLS), 0), CELLS - 1)
-            hits[s, cell, i // ROUND] += 1
+        bins, row = np.zeros(len(noise), np.uint8), values[s]
+        for edge in edges[s]:
+            for i in range(len(bins)):
+                bins[i] += row[i] > edge
+        for r in range(rounds):
+            _tally_round(bins[r * ROUND :], noise[r * ROUND :], counts[s], hits[s, :, r])
+
+
+@inline
+def _tally_round(bins: Array, noise: Array, counts: Array, hits: Array) -> None:
+    packed, earlier = 0, counts[0]
+    for i in range(ROUND):
+        own = bins[i]
+        packed += ONES >> BITS * (BINS - 1 - own)
+        at_least = counts[own] + (packed >> BITS * own & MASK)
+        greater = counts[own + 1] + (packed >> BITS * (own + 1) & MASK)
+        p_value = (greater + noise[i] * (at_least - greater)) / (earlier + i + 1)
+        hits[min(max(int(p_value * CELLS), 0), CELLS - 1)] += 1
+    for each in range(BINS):
+        counts[each] += packed >> BITS * each & MASK
 
 
 @inline

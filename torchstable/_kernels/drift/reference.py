@@ -1,15 +1,17 @@
-"""The ranking in plain torch, for any device."""
+"""The steps in plain torch, for any device."""
 
 import torch
 from torch import Tensor
 
 from torchstable._core.devices import resident
 from torchstable._core.noise import counted_uniforms
-from torchstable._kernels.drift.contract import BINS, CELLS, ROUND
+from torchstable._kernels.drift.contract import BINS, BITS, CELLS, MASK, ONES, ROUND
 
-_BITS = 6  # One int64 holds a round's count for every bin, in this many bits each.
-_ONES = sum(1 << _BITS * each for each in range(BINS))
-_SHIFTS = _BITS * torch.arange(BINS + 1, device="cpu")
+_SHIFTS = BITS * torch.arange(BINS + 1, device="cpu")
+
+
+def sum_and_range(values: Tensor) -> Tensor:
+    return torch.stack([values.nanmean(1) * values.shape[1], values.amax(1) - values.amin(1)])
 
 
 def tally(values: Tensor, edges: Tensor, counts: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,19 +41,17 @@ def tail_counts(bins: Tensor) -> Tensor:
 
 def rank(bins: Tensor, counts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return the p-values [S, rounds, ROUND] of bins [S, n], and the counts after them."""
-    bins, mask = bins.unflatten(1, (-1, ROUND)), 2**_BITS - 1
-    # An example adds 1 to the count of its own bin and of each lower one, so a single running sum
-    # gives all the counts within a round.
-    shifts = bins * _BITS
-    packed = (_ONES >> (_BITS * (BINS - 1) - shifts)).cumsum_(-1)
-    of_rounds = (packed[..., -1:] >> resident(_SHIFTS, bins.device)).bitwise_and_(mask)
+    bins = bins.unflatten(1, (-1, ROUND))
+    shifts = bins * BITS
+    packed = (ONES >> (BITS * (BINS - 1) - shifts)).cumsum_(-1)
+    of_rounds = (packed[..., -1:] >> resident(_SHIFTS, bins.device)).bitwise_and_(MASK)
     totals = of_rounds.cumsum(1).add_(counts[:, None])
     before = (totals - of_rounds).float()
 
     packed >>= shifts
-    at_least = before.gather(2, bins).add_((packed & mask).float())
-    packed >>= _BITS
-    greater = before[..., 1:].gather(2, bins).add_(packed.bitwise_and_(mask).float())
+    at_least = before.gather(2, bins).add_((packed & MASK).float())
+    packed >>= BITS
+    greater = before[..., 1:].gather(2, bins).add_(packed.bitwise_and_(MASK).float())
     examples = torch.arange(1, bins[0].numel() + 1, device=bins.device).add_(counts[0, 0]).float()
     ranks = greater.lerp_(at_least, noise.unflatten(-1, (-1, ROUND)))
     return ranks.div_(examples.view(-1, ROUND)), totals[:, -1].clone()
