@@ -22,15 +22,15 @@ def sum_and_range(values: Tensor) -> Tensor:
 def _sum_and_range(values: Array, sums: Array, ranges: Array) -> None:
     models = values.shape[1]
     for i in range(len(values)):
-        total, present, lowest, highest = 0.0, 0, math.inf, -math.inf
-        for k in range(models):
+        total = lowest = highest = values[i, 0]
+        for k in range(1, models):
             value = values[i, k]
-            present += not math.isnan(value)
-            total += 0.0 if math.isnan(value) else value
+            total += value
             lowest = value if value < lowest else lowest
             highest = value if value > highest else highest
-        sums[i] = total if present == models else total / present * models
-        ranges[i] = highest - lowest if present == models else math.nan
+        sums[i], ranges[i] = total, highest - lowest
+        if math.isnan(total):  # To look for NaN in the loop would double its time.
+            sums[i], ranges[i] = np.nanmean(values[i]) * models, values[i].max() - values[i].min()
 
 
 def tally(values: Tensor, edges: Tensor, counts: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
