@@ -1,5 +1,6 @@
 """Settings that the tests and the docstring examples share."""
 
+import gc
 import importlib.util
 import math
 
@@ -17,6 +18,9 @@ if importlib.util.find_spec("cvxpylayers") is None:
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+# Tracing and compiling make many objects, which the default would keep searching for garbage.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,8 @@
 """What users stored with a release still opens, and gives what it gave."""
 
 import ast
+import copy
+import functools
 from pathlib import Path
 
 import pytest
@@ -15,19 +17,28 @@ every_version = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 every_case = pytest.mark.parametrize("name", cases.BUILDERS)
 
 
-def load(stem, version):
-    return torch.load(SAVED / f"{stem}_v{version}.pt", weights_only=stem == "states")
+@functools.cache
+def states(version):
+    return torch.load(SAVED / f"states_v{version}.pt", weights_only=True)
 
 
-def load_case(stem, version, name):
-    saved = load(stem, version)
-    if name not in saved:
+def pickles(version):
+    return torch.load(SAVED / f"pickles_v{version}.pt", weights_only=False)
+
+
+def skip_if_newer(version, name):
+    if name not in states(version):
         pytest.skip(f"{name} is newer than the files of version {version}")
-    return saved[name]
+
+
+def saved_case(version, name):
+    """Return a state, a probe and its results."""
+    skip_if_newer(version, name)
+    return copy.deepcopy(states(version)[name])
 
 
 def assert_gives_what_it_gave(module, name, version):
-    _, probe, expected = load("states", version)[name]
+    _, probe, expected = saved_case(version, name)
     torch.testing.assert_close(cases.results(name, module, *probe), expected, equal_nan=True)
 
 
@@ -43,21 +54,22 @@ def test_the_cases_hold_every_public_module():
 @every_case
 def test_a_state_dict(name, version):
     module = cases.BUILDERS[name]()
-    module.load_state_dict(load_case("states", version, name)[0])
+    module.load_state_dict(saved_case(version, name)[0])
     assert_gives_what_it_gave(module, name, version)
 
 
 @every_version
 @every_case
 def test_a_pickled_module(name, version):
-    module = load_case("pickles", version, name)
+    skip_if_newer(version, name)
+    module = pickles(version)[name]
     cases.BUILDERS[name]().load_state_dict(module.state_dict())  # The settings have survived.
     assert_gives_what_it_gave(module, name, version)
 
 
 @every_version
 def test_pickled_results(version):
-    saved = load("pickles", version)
+    saved = pickles(version)
     assert saved["summary"] == saved["classifier"].summary()
     assert isinstance(saved["sets"], ts.SelectedSets)
     assert isinstance(saved["report"], ts.online.Report)
@@ -69,6 +81,6 @@ def test_pickled_results(version):
 def test_an_exported_program(stem, name, version):
     extras = {"expected": ""}
     program = torch.export.load(SAVED / f"exported_{stem}_v{version}.pt2", extra_files=extras)
-    results = program.module()(load("states", version)[name][1][0])
+    results = program.module()(states(version)[name][1][0])
     found = torch.cat([part.flatten() for pair in results for part in pair])
     assert found.tolist() == pytest.approx(ast.literal_eval(extras["expected"]), abs=1e-6)

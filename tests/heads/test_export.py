@@ -1,5 +1,7 @@
 """Programs that run with no torchstable: loaded afresh, compiled ahead of time, and as ONNX."""
 
+import copy
+import functools
 import math
 import subprocess
 import sys
@@ -98,8 +100,10 @@ def calibrated(name):
     return head
 
 
+@functools.cache
 def exported(name):
     """Return the program, and inputs of other sizes with the results that the module gives."""
+    torch.manual_seed(0)
     module, (example, _, groups) = calibrated(name), points(name, 1, 0)
     cases = []
     for count in (1, 50):
@@ -121,7 +125,8 @@ def test_saved_programs_run_in_a_process_without_torchstable(tmp_path):
         assert "torchstable" not in {
             getattr(node.target, "namespace", "") for node in program.graph.nodes
         }
-        torch.export.save(program, tmp_path / f"{name}.pt2")
+        # Saving renames a program's results, and other tests share this one.
+        torch.export.save(copy.deepcopy(program), tmp_path / f"{name}.pt2")
     run_elsewhere(files, tmp_path)
 
 

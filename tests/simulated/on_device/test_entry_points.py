@@ -14,6 +14,7 @@ import torchstable as ts
 from tests.heads.data import classification, regression, seeded
 from tests.saved import cases
 from tests.simulated.on_device.device import DEVICE, Device
+from torchstable._kernels.dispatch import backends
 
 LOGITS, LABELS = classification(300)
 FORECASTS, TARGETS = regression(300)
@@ -54,6 +55,8 @@ HEADS = {
 @pytest.fixture(autouse=True, params=[True, False], ids=["float64", "no float64"])
 def _device(request, monkeypatch):
     monkeypatch.setattr(Device, "has_float64", request.param)
+    # Other tests hold the CPU's kernels to the reference, and compiling them would take minutes.
+    monkeypatch.setattr(backends, "family_module", lambda family, name: None)
     with Device():
         yield
 
