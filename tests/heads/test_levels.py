@@ -8,7 +8,7 @@ import torch
 
 import torchstable as ts
 from tests.heads.data import classification, regression, seeded
-from tests.test_released_files import load
+from tests.test_released_files import pickles
 
 LOGITS, LABELS = classification(1200)
 RULE = {"selector": ts.MinSE(0.4, 0.01)}
@@ -89,4 +89,4 @@ def test_a_model_at_another_level_shares_its_models():
 
 def test_version_1_says_to_calibrate_again():
     with pytest.raises(RuntimeError, match="calibrate again"):
-        load("pickles", 1)["classifier"].at(0.05)
+        pickles(1)["classifier"].at(0.05)
