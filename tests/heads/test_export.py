@@ -165,6 +165,14 @@ def in_onnxruntime(program):
     )
 
 
+def run_session(session, inputs):
+    feed = {
+        each.name: value.numpy()
+        for each, value in zip(session.get_inputs(), tree_leaves(inputs), strict=True)
+    }
+    return tuple(map(torch.from_numpy, session.run(None, feed)))
+
+
 @pytest.mark.parametrize("name", [*HEADS, "model"])
 def test_onnx(name):
     program, cases = exported(name)
@@ -172,13 +180,50 @@ def test_onnx(name):
     names = tuple(each.name for each in session.get_outputs())
     assert names in [kind._fields for kind in RESULTS]
     for inputs, expected in cases:
-        feed = {
-            each.name: value.numpy()
-            for each, value in zip(session.get_inputs(), tree_leaves(inputs), strict=True)
-        }
-        torch.testing.assert_close(
-            tuple(map(torch.from_numpy, session.run(None, feed))), expected, equal_nan=True
-        )
+        torch.testing.assert_close(run_session(session, inputs), expected, equal_nan=True)
+
+
+def routed_points(name, count, seed):
+    """Return a case's points with a choice for each, so a map has one for each of its pixels."""
+    outputs, targets, keywords = points(name, count, seed)
+    return outputs, targets, keywords | {"choices": torch.randint(3, targets.shape)}
+
+
+@pytest.mark.parametrize(
+    ("name", "head"),
+    [
+        ("maps", ts.ConformalClassifier(0.2, selector="given", class_dim=1)),
+        (
+            "drawn by group",
+            ts.ConformalRegressor(0.2, selector="given", score="cqr", conditional="group"),
+        ),
+    ],
+)
+def test_a_program_takes_a_routers_choices(name, head):
+    outputs, targets, keywords = routed_points(name, 300, 0)
+    head.calibrate(outputs, targets, **keywords)
+    example, _, keywords = routed_points(name, 1, 0)
+    program = ts.export(head, example, **keywords)
+
+    outputs, _, keywords = routed_points(name, 50, 1)
+    expected, choices = tuple(head(outputs, **keywords)), keywords.pop("choices")
+    arguments = outputs, *keywords.values()
+    torch.testing.assert_close(program.module()(*arguments, choices=choices), expected)
+    torch.testing.assert_close(run_session(in_onnxruntime(program), (arguments, choices)), expected)
+
+
+def test_a_routed_model_needs_its_choices_and_no_other_takes_any():
+    inputs, labels, keywords = routed_points("model", 300, 0)
+    model = ts.ConformalModel(
+        [torch.nn.Linear(6, 6) for _ in range(3)], ts.ConformalClassifier(0.2, selector="given")
+    ).eval()
+    model.calibrate([{"inputs": inputs, "labels": labels, **keywords}], progress=False)
+    run = ts.export(model, inputs[:1], choices=keywords["choices"][:1]).module()
+    torch.testing.assert_close(run(inputs, **keywords), tuple(model(inputs, **keywords)))
+    with pytest.raises(ValueError, match="choices is needed"):
+        ts.export(model, inputs)
+    with pytest.raises(ValueError, match="needs a head built with selector='given'"):
+        ts.export(calibrated("model"), inputs, **keywords)
 
 
 class Sentences(torch.nn.Embedding):

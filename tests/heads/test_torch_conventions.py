@@ -15,6 +15,7 @@ CLASSIFIERS = {
     "auto": {},
     "recalibrated": {"score": "aps", "selector": ts.Smallest(), "randomized": False},
     "by class": {"conditional": "class", "selector": ts.Smallest(), "recalibrate": False},
+    "given": {"selector": "given"},
     "mixed vote": {"score": ["lac", "saps", torch.neg], "selector": ts.MinSE(0.5), "vote": True},
 }
 REGRESSORS = {
@@ -27,20 +28,21 @@ every_head = pytest.mark.parametrize("name", [*CLASSIFIERS, *REGRESSORS])
 
 def case(name, points=600):
     """Return a head, its calibration data, and its keywords."""
+    keyword = {"by group": "groups", "given": "choices"}.get(name)
+    keywords = {} if keyword is None else {keyword: torch.arange(points) % 2}
     if name in CLASSIFIERS:
-        return ts.ConformalClassifier(0.2, **CLASSIFIERS[name]), classification(points), {}
-    groups = {"groups": torch.arange(points) % 2} if name == "by group" else {}
-    return ts.ConformalRegressor(0.2, **REGRESSORS[name]), regression(points), groups
+        return ts.ConformalClassifier(0.2, **CLASSIFIERS[name]), classification(points), keywords
+    return ts.ConformalRegressor(0.2, **REGRESSORS[name]), regression(points), keywords
 
 
 def calibrated(name):
-    head, data, groups = case(name)
-    return head.calibrate(*data, **groups, generator=seeded())
+    head, data, keywords = case(name)
+    return head.calibrate(*data, **keywords, generator=seeded())
 
 
 def inputs(name, points, device="cpu"):
-    _, (outputs, _), groups = case(name, points)
-    return outputs.to(device), {key: value.to(device) for key, value in groups.items()}
+    _, (outputs, _), keywords = case(name, points)
+    return outputs.to(device), {key: value.to(device) for key, value in keywords.items()}
 
 
 def assert_same(actual, expected):
@@ -56,10 +58,10 @@ def test_one_full_graph_for_all_batch_sizes(name, device):
     head, counter = calibrated(name).to(device), CompileCounterWithBackend(backend)
     compiled = torch.compile(head, fullgraph=True, backend=counter)
     for points in (20, 77):
-        outputs, groups = inputs(name, points, device)
-        for tensor in (outputs, *groups.values()):
+        outputs, keywords = inputs(name, points, device)
+        for tensor in (outputs, *keywords.values()):
             torch._dynamo.mark_dynamic(tensor, 0)
-        assert_same(compiled(outputs, **groups), head(outputs, **groups))
+        assert_same(compiled(outputs, **keywords), head(outputs, **keywords))
     assert counter.frame_count == 1
 
 
@@ -67,11 +69,11 @@ def test_one_full_graph_for_all_batch_sizes(name, device):
 def test_export_with_a_dynamic_batch(name):
     if "vote" in name and torch.__version__ < "2.7":
         pytest.skip("its strict export guards the batch against K; ts.export does not")
-    head, (outputs, groups) = calibrated(name), inputs(name, 20)
-    shapes = [{0: torch.export.Dim("batch", max=2**40)}] * (1 + len(groups))
-    program = torch.export.export(head, (outputs,), groups, dynamic_shapes=shapes)
-    outputs, groups = inputs(name, 77)
-    assert_same(program.module()(outputs, **groups), head(outputs, **groups))
+    head, (outputs, keywords) = calibrated(name), inputs(name, 20)
+    shapes = [{0: torch.export.Dim("batch", max=2**40)}] * (1 + len(keywords))
+    program = torch.export.export(head, (outputs,), keywords, dynamic_shapes=shapes)
+    outputs, keywords = inputs(name, 77)
+    assert_same(program.module()(outputs, **keywords), head(outputs, **keywords))
 
 
 def test_the_wrapper_compiles_with_random_scores():
@@ -88,27 +90,27 @@ def test_the_wrapper_compiles_with_random_scores():
 
 @every_head
 def test_inference_reads_no_value_and_makes_no_stray_tensor(name):
-    head, (outputs, groups) = calibrated(name).to("meta"), inputs(name, 20, "meta")
+    head, (outputs, keywords) = calibrated(name).to("meta"), inputs(name, 20, "meta")
     with OnlyOn("meta"):
-        assert all(len(part) == 20 for part in head(outputs, **groups))
+        assert all(len(part) == 20 for part in head(outputs, **keywords))
 
 
 @every_head
 def test_copies_casts_and_modes_change_nothing(name):
-    head, (outputs, groups) = calibrated(name), inputs(name, 99)
-    expected = head(outputs, **groups)
+    head, (outputs, keywords) = calibrated(name), inputs(name, 99)
+    expected = head(outputs, **keywords)
     twins = copy.deepcopy(head).half(), pickle.loads(pickle.dumps(head)).to(torch.bfloat16)
     for twin in twins:
         assert torch.equal(twin.thresholds, head.thresholds)
-        assert_same(twin(outputs, **groups), expected)
+        assert_same(twin(outputs, **keywords), expected)
     with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
-        assert_same(calibrated(name)(outputs, **groups), expected)
+        assert_same(calibrated(name)(outputs, **keywords), expected)
     with ts.use_backend("reference"):
-        assert_same(head(outputs, **groups), expected)
-    assert_same(head(outputs.requires_grad_(), **groups), expected)
+        assert_same(head(outputs, **keywords), expected)
+    assert_same(head(outputs.requires_grad_(), **keywords), expected)
     assert all(
         len(part) == 0
-        for part in head(outputs[:0], **{key: ids[:0] for key, ids in groups.items()})
+        for part in head(outputs[:0], **{key: ids[:0] for key, ids in keywords.items()})
     )
 
 

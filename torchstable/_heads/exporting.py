@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torchstable._core.modes import exporting_stock
 from torchstable._core.trees import tree_leaves, tree_map_only
 from torchstable._heads.base import Head
+from torchstable._heads.calibrated import check_choices_given
 from torchstable._heads.model import ConformalModel
 from torchstable._heads.watch import in_inference_modes, restore_modes
 from torchstable._kernels.dispatch.backends import use_backend
@@ -24,9 +25,16 @@ class _Plain(nn.Module):
         super().__init__()
         self.inner = inner
 
-    def forward(self, inputs: Any, groups: Tensor | None = None) -> tuple[Tensor, ...]:
+    def forward(
+        self, inputs: Any, groups: Tensor | None = None, choices: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
         with _DropoutByRand():
-            return tuple(self.inner(inputs, groups=groups))
+            return tuple(self.inner(inputs, groups=groups, **_as_keyword(choices)))
+
+
+def _as_keyword(choices: Tensor | None) -> dict[str, Tensor]:
+    """Leave out absent choices, which a `ConformalModel` would pass on to its models."""
+    return {} if choices is None else {"choices": choices}
 
 
 class _DropoutByRand(TorchFunctionMode):
@@ -80,6 +88,7 @@ def export(
     example: Any,
     *,
     groups: Tensor | None = None,
+    choices: Tensor | None = None,
     dynamic_shapes: Any = None,
 ) -> torch.export.ExportedProgram:
     """Return a calibrated head or model as a program of stock operators, with a dynamic batch.
@@ -94,6 +103,8 @@ def export(
         example: An input: a tensor, a list of K tensors, or a dict of tensors for the models. The
             program takes the same form and types. Where the head lets positions vary, so does it.
         groups: Example ids, for a head with `conditional="group"`. The program takes them second.
+        choices: Example choices, for a head with `selector="given"`. The program takes them by this
+            keyword. It checks no values, so one that is out of range counts as the nearest model's.
         dynamic_shapes: More axes that may vary, such as `{1: torch.export.Dim("length")}` for every
             tensor of the example. A dict or list like the example gives each tensor its own, and
             the tuple that `torch.export.export` takes works too. The batch always varies.
@@ -113,23 +124,22 @@ def export(
     head = module.head if isinstance(module, ConformalModel) else module
     if not isinstance(head, Head):
         raise TypeError(f"module must be a head or a ConformalModel, got {type(module).__name__}")
-    if head._options.is_given:
-        raise ValueError(
-            "a program takes no choices, which selector='given' needs: use torch.export.export, "
-            "with kwargs={'choices': ...}"
-        )
+    check_choices_given(head._options, choices)
     example = dict(example) if isinstance(example, Mapping) else example
     arguments = (example,) if groups is None else (example, groups)
-    if not all(
-        isinstance(each, Tensor) and each.ndim and len(each) for each in tree_leaves(arguments)
-    ):
-        raise ValueError("example and groups must hold tensors with at least one example each")
+    keywords = _as_keyword(choices)
+    leaves = tree_leaves((arguments, keywords))
+    if not all(isinstance(each, Tensor) and each.ndim and len(each) for each in leaves):
+        raise ValueError(
+            "example, groups and choices must hold tensors with at least one example each"
+        )
     # The tracer would take a batch of 1 for a constant, and a view for the layout of every input.
-    arguments = tree_map_only(
-        Tensor, lambda each: torch.cat([each.detach(), each.detach()[:1]]), arguments
+    arguments, keywords = tree_map_only(
+        Tensor, lambda each: torch.cat([each.detach(), each.detach()[:1]]), (arguments, keywords)
     )
     calibration = head._ready().calibration
-    shapes = _shapes(arguments, dynamic_shapes, None in calibration.shape.positions)
+    positions_vary = None in calibration.shape.positions
+    shapes = _shapes((*arguments, *keywords.values()), dynamic_shapes, positions_vary)
 
     with contextlib.ExitStack() as modes, torch.no_grad():
         if isinstance(module, ConformalModel):
@@ -146,10 +156,11 @@ def export(
                 arguments[0],
                 groups=None if groups is None else arguments[1],
                 generator=torch.Generator(),
+                **keywords,
             )
         with exporting_stock():
             program = torch.export.export(
-                _Plain(module), arguments, dynamic_shapes=shapes, strict=False
+                _Plain(module), arguments, keywords, dynamic_shapes=shapes, strict=False
             )
     return _NamedProgram.of(program, result._fields)
 
