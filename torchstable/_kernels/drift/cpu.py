@@ -45,36 +45,61 @@ def tally(values: Tensor, edges: Tensor, counts: Tensor, first: Tensor) -> tuple
 
 @kernel
 def _tally(values: Array, edges: Array, first: int, counts: Array, hits: Array) -> None:
+    """Each step has its own loop. In a single one, every count would wait for a division."""
     rounds = hits.shape[2]
-    noise = np.empty(rounds * ROUND)
+    noise = np.empty(rounds * ROUND, np.float32)
     for i in range(len(noise)):
         noise[i] = _counted_uniform(first + i)
     for s in range(len(values)):
-        bins, row = np.zeros(len(noise), np.uint8), values[s]
-        for edge in edges[s]:
-            for i in range(len(bins)):
-                bins[i] += row[i] > edge
+        earlier = counts[s, 0]
+        bins = _bins_of(values[s, : len(noise)], edges[s])
+        greater, at_least = _rank(bins.reshape(rounds, ROUND), counts[s])
+        cells = _cells_of(greater, at_least, noise, earlier).reshape(rounds, ROUND)
         for r in range(rounds):
-            _tally_round(bins[r * ROUND :], noise[r * ROUND :], counts[s], hits[s, :, r])
+            for i in range(ROUND):
+                hits[s, cells[r, i], r] += 1
+
+
+@kernel
+def _bins_of(values: Array, edges: Array) -> Array:
+    bins = np.empty(len(values), np.uint8)
+    for i in range(len(values)):
+        exceeded = np.int32(0)  # Numba widens every sum to 64 bits, which would halve the lanes.
+        for each in range(BINS - 1):
+            exceeded = np.int32(exceeded + (values[i] > edges[each]))
+        bins[i] = exceeded
+    return bins
+
+
+@kernel
+def _rank(bins: Array, counts: Array) -> tuple[Array, Array]:
+    """Add bins [rounds, ROUND] to the counts. Return how many were above each, and not below it."""
+    greater, at_least = np.empty(bins.shape, np.float32), np.empty(bins.shape, np.float32)
+    for r in range(len(bins)):
+        packed = 0
+        for i in range(ROUND):
+            own = bins[r, i]
+            packed += ONES >> BITS * (BINS - 1 - own)
+            at_least[r, i] = counts[own] + (packed >> BITS * own & MASK)
+            greater[r, i] = counts[own + 1] + (packed >> BITS * (own + 1) & MASK)
+        for each in range(BINS):
+            counts[each] += packed >> BITS * each & MASK
+    return greater.ravel(), at_least.ravel()
+
+
+@kernel
+def _cells_of(greater: Array, at_least: Array, noise: Array, earlier: int) -> Array:
+    cells = np.empty(len(noise), np.uint8)
+    for i in range(len(cells)):
+        rank = greater[i] + noise[i] * (at_least[i] - greater[i])
+        p_value = rank / (np.float32(earlier) + np.float32(np.int32(i + 1)))
+        cells[i] = min(max(np.int32(p_value * np.float32(CELLS)), np.int32(0)), np.int32(CELLS - 1))
+    return cells
 
 
 @inline
-def _tally_round(bins: Array, noise: Array, counts: Array, hits: Array) -> None:
-    packed, earlier = 0, counts[0]
-    for i in range(ROUND):
-        own = bins[i]
-        packed += ONES >> BITS * (BINS - 1 - own)
-        at_least = counts[own] + (packed >> BITS * own & MASK)
-        greater = counts[own + 1] + (packed >> BITS * (own + 1) & MASK)
-        p_value = (greater + noise[i] * (at_least - greater)) / (earlier + i + 1)
-        hits[min(max(int(p_value * CELLS), 0), CELLS - 1)] += 1
-    for each in range(BINS):
-        counts[each] += packed >> BITS * each & MASK
-
-
-@inline
-def _counted_uniform(place: int) -> float:
+def _counted_uniform(place: int) -> np.float32:
     bits = np.uint64(place) * np.uint64(SPLITMIX_STEP)
     for shift, factor in SPLITMIX_ROUNDS:
         bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
-    return int(bits >> np.uint64(40)) * 2.0**-24
+    return np.float32(np.int32(bits >> np.uint64(40))) * np.float32(2**-24)
