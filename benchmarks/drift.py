@@ -75,9 +75,13 @@ def influenza(folder: Path) -> tuple[Data, Tensor]:
 
 def real_shifts(folder: Path) -> Iterator[Shift]:
     probabilities, labels, source = read(folder, "faces", "probabilities", "labels", "source")
-    ferplus, *others = (Data(probabilities, labels.long()).take(source == i) for i in range(3))
-    for name, new in zip(("RAF-DB", "ExpW"), others, strict=True):
-        yield Shift(f"faces, FER+ to {name}", partial(classifier, from_logits=False), ferplus, new)
+    faces = {
+        name: Data(probabilities, labels.long()).take(source == number)
+        for number, name in enumerate(("FER+", "RAF-DB", "ExpW"))
+    }
+    of_faces = partial(classifier, from_logits=False)
+    for old, new in ("FER+", "RAF-DB"), ("FER+", "ExpW"), ("RAF-DB", "ExpW"):
+        yield Shift(f"faces, {old} to {new}", of_faces, faces[old], faces[new])
     for name, market in ("Germany", "de"), ("Nord Pool", "np"):
         years = hourly_prices(folder, market).split(364 * 24)
         yield Shift(f"electricity, {name}, a year on", regressor, *years)
@@ -254,11 +258,16 @@ def speed(is_quick: bool, device: torch.device) -> Iterator[Row]:
         head = classifier(selector=ts.Smallest()).calibrate(*synthetic(200, 4, classes))
         logits = logits_of(elements // 4 // classes, classes, device)
         yield row("classifier", head, logits, partial(plain_sets, logits))
-    pairs, targets = forecasts(elements // 8, device)
-    plain = partial(plain_intervals, pairs, 1 + torch.rand(8, device=device))
-    for score, tested in {"scaled": pairs, "absolute": pairs[..., 0].contiguous()}.items():
-        head = regressor(score=score, selector=ts.Smallest()).calibrate(tested[:200], targets[:200])
-        yield row(f"regressor, {score}", head, tested, plain)
+    of_all_models, targets = forecasts(elements // 16, device)
+    for models in (8,) if is_quick else (8, 4, 2):
+        pairs = of_all_models[:, :models].contiguous()
+        plain = partial(plain_intervals, pairs, 1 + torch.rand(models, device=device))
+        means, scales = pairs.unbind(-1)
+        bands = torch.stack([means - scales, means + scales], -1)
+        for score, tested in ("absolute", means.contiguous()), ("scaled", pairs), ("cqr", bands):
+            head = regressor(score=score, selector=ts.Smallest())
+            head.calibrate(tested[:200], targets[:200])
+            yield row(f"regressor, {score}", head, tested, plain)
 
 
 def main() -> None:
