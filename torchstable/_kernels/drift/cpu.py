@@ -45,7 +45,10 @@ def tally(values: Tensor, edges: Tensor, counts: Tensor, first: Tensor) -> tuple
 
 @kernel
 def _tally(values: Array, edges: Array, first: int, counts: Array, hits: Array) -> None:
-    """Each step has its own loop. In a single one, every count would wait for a division."""
+    """Fill in the hits, and add the examples to the counts.
+
+    Each step has its own loop. In a single one, every count would wait for a p-value's division.
+    """
     rounds = hits.shape[2]
     noise = np.empty(rounds * ROUND, np.float32)
     for i in range(len(noise)):
@@ -89,11 +92,17 @@ def _rank(bins: Array, counts: Array) -> tuple[Array, Array]:
 
 @kernel
 def _cells_of(greater: Array, at_least: Array, noise: Array, earlier: int) -> Array:
+    """Return the cell of each example's p-value, given how many examples came `earlier`.
+
+    The casts stop Numba from widening to 64 bits, which would halve the lanes.
+    """
     cells = np.empty(len(noise), np.uint8)
     for i in range(len(cells)):
         rank = greater[i] + noise[i] * (at_least[i] - greater[i])
-        p_value = rank / (np.float32(earlier) + np.float32(np.int32(i + 1)))
-        cells[i] = min(max(np.int32(p_value * np.float32(CELLS)), np.int32(0)), np.int32(CELLS - 1))
+        examples_so_far = np.float32(earlier) + np.float32(np.int32(i + 1))
+        p_value = rank / examples_so_far
+        cell = np.int32(p_value * np.float32(CELLS))
+        cells[i] = min(max(cell, np.int32(0)), np.int32(CELLS - 1))
     return cells
 
 
